@@ -1,0 +1,1 @@
+"""Upper bounds by integral quadratic constraints, and lower bounds by search."""

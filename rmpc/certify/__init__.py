@@ -1,0 +1,1 @@
+"""Certificates and their exact check. Imports no optimiser."""

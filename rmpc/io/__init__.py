@@ -1,0 +1,1 @@
+"""Problem, design and certificate files."""

@@ -1,0 +1,1 @@
+"""What the user describes: data and validation, no solver."""

@@ -1,0 +1,110 @@
+"""Uncertainty that the user describes by an integral quadratic constraint of their own."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from rmpc.model.arrays import (
+    ABSENT,
+    Array,
+    as_array,
+    as_flag,
+    as_matrix,
+    as_number,
+    as_square,
+    assign,
+    require,
+)
+from rmpc.model.errors import InputError
+from rmpc.model.uncertainty import Block, as_shape
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CustomIQC(Block):
+    """Every causal Δ that satisfies the IQCs of a filter and a cone of multipliers.
+
+    The filter is ψ+ = A ψ + B (q, p), s = C ψ + D (q, p), from ψ = 0. The user promises that for
+    each θ in the cone, with M = Σ θᵢ `multipliers`ᵢ and X = Σ θᵢ `terminal_costs`ᵢ::
+
+        sₖᵀ M sₖ ≥ 0                                    if `pointwise`
+        Σₖ ρ^(t−k) sₖᵀ M sₖ + ψₜ₊₁ᵀ X ψₜ₊₁ ≥ 0          otherwise, for all ρ from `min_rho` to 1
+
+    rmpc cannot check that promise, and lists it among the assumptions of each certificate.
+
+    Attributes:
+        shape: (np, nq).
+        conditions: The cone is Σ θᵢ Fᵢ ⪰ 0 for each stack F given here, and must have an interior.
+            By default it is θ ≥ 0.
+        linear: Δ is linear. Tubes add the effects of separate inputs, and need this.
+        members: Static gains in the class, one matrix each, for simulations and lower bounds.
+    """
+
+    kind = "custom"
+    memoryless = False
+    multipliers: Array
+    shape: tuple[int, int] = (1, 1)
+    A: Array = ABSENT
+    B: Array = ABSENT
+    C: Array = ABSENT
+    D: Array = ABSENT
+    terminal_costs: Array = ABSENT
+    conditions: tuple[Array, ...] = ()
+    pointwise: bool = False
+    min_rho: float = 0.0
+    linear: bool = False
+    members: tuple[Array, ...] = ()
+
+    def __post_init__(self) -> None:
+        shape, A = as_shape(self.shape), as_square("A", self.A)
+        M = _symmetric_stack("multipliers", self.multipliers)
+        count, outputs, states = len(M), M.shape[1], len(A)
+        X = np.zeros((count, states, states))
+        if self.terminal_costs is not None and states:
+            X = _symmetric_stack("terminal_costs", self.terminal_costs, count, states)
+        require("conditions", self.conditions, list | tuple, "a list")
+        require("members", self.members, list | tuple, "a list")
+        D = np.eye(sum(shape)) if self.D is None and not states else self.D
+        assign(
+            self,
+            shape=shape,
+            multipliers=M,
+            A=A,
+            B=as_matrix("B", self.B, states, sum(shape)),
+            C=as_matrix("C", self.C, outputs, states),
+            D=as_matrix("D", D, outputs, sum(shape)),
+            terminal_costs=X,
+            conditions=tuple(_symmetric_stack("conditions", F, count) for F in self.conditions),
+            pointwise=as_flag("pointwise", self.pointwise),
+            min_rho=as_number("min_rho", self.min_rho, 0),
+            linear=as_flag("linear", self.linear),
+            members=tuple(as_matrix("members", gain, *shape) for gain in self.members),
+        )
+        if self.min_rho >= 1:
+            raise InputError(f"min_rho must be below 1, not {self.min_rho:g}.")
+        if self.pointwise and X.any():
+            raise InputError("A pointwise IQC has no terminal_costs.")
+
+    @property
+    def _size(self) -> tuple[int, int]:
+        return self.shape
+
+    @property
+    def _center(self) -> Array:
+        return np.mean(self.members, axis=0) if self.members else np.zeros(self.shape)
+
+    def _scaled(self, scale: float) -> Self:
+        raise InputError("A CustomIQC cannot be scaled.")
+
+
+def _symmetric_stack(
+    key: str, value: Any, count: int | None = None, size: int | None = None
+) -> Array:
+    stack = as_array(key, value)
+    if stack.ndim != 3 or not stack.size or not np.array_equal(stack, stack.transpose(0, 2, 1)):
+        raise InputError(f"{key} must be a list of symmetric matrices of one size.")
+    if count not in (None, len(stack)):
+        raise InputError(f"{key} must have one matrix per multiplier: {count}, not {len(stack)}.")
+    if size not in (None, stack.shape[1]):
+        raise InputError(f"{key} must hold {size}×{size} matrices.")
+    return stack

@@ -1,0 +1,15 @@
+"""The largest inputs that rmpc accepts. Anything larger is refused before work starts."""
+
+MAX_PROBLEM_BYTES = 32 * 2**20
+MAX_DESIGN_BYTES = 1024 * 2**20
+MAX_STATES = 500
+MAX_SIGNALS = 500  # each of u, w, p, q, z and y
+MAX_MIXED_ROWS = 2000
+MAX_VERTICES = 4096
+MAX_DELAY = 50
+MAX_HORIZON = 1000  # also the number of terminal steps
+MAX_LOOKBACK = 200
+MAX_FILTER_ORDER = 10
+MAX_STEPS = 10_000_000
+MAX_RUNS = 10_000_000
+MAX_MAGNITUDE = 1e50  # squares and products of entries must stay far from overflow

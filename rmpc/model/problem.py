@@ -1,0 +1,205 @@
+"""Everything that the user states about one control task."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from rmpc.model.arrays import (
+    ABSENT,
+    Array,
+    as_choice,
+    as_count,
+    as_matrix,
+    as_number,
+    as_vector,
+    as_weight,
+    assign,
+    require,
+)
+from rmpc.model.constraints import Constraints, Limit, Signal, list_limits, mixed_rows
+from rmpc.model.errors import InputError
+from rmpc.model.feedback import LinearController, Measurement
+from rmpc.model.limits import MAX_HORIZON, MAX_STEPS
+from rmpc.model.plant import Plant
+from rmpc.model.sets import Ball, Set, scale_set, unit_balls
+from rmpc.model.uncertainty import Block, as_blocks
+
+TUBES = ("linear", "conic", "constant")
+CONSTANT_BOUNDS = ("gain", "ellipsoid")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """A plant, what is uncertain about it, its limits, and how to control and simulate it.
+
+    Attributes:
+        uncertainty: One block, a list of blocks, or None.
+        disturbance: The set of w; the unit ball by default.
+        horizon: The number of free inputs in a plan.
+        Q, R: The stage cost xᵀQx + uᵀRu; the identity by default.
+        K: The tube gain, u = ū + K (x − x̄). Designed if absent.
+        tube: "linear", "conic" or "constant".
+        terminal_steps: Steps under the terminal feedback between the horizon and the terminal set.
+        q_max: The `constant` tube's limits on the planned |q|. Chosen if absent.
+        constant_bound: Take the `constant` tube from peak "gain"s or from one "ellipsoid".
+        tracked: A reference is a set-point for tracked·x; for x itself by default.
+        offset_weight: The cost on the distance between the planned steady state and the reference.
+        measurement: The measured outputs, if the state is not measured.
+        feedback: The user's linear controller: the tube's feedback, or the subject of `certify`.
+        initial_set: The initial states for `certify`.
+        x0: The start of simulations. With a measurement, the controller's first estimate.
+        steps: The length of simulations.
+        references: Pairs (step, set-point): each set-point holds from its step on.
+    """
+
+    plant: Plant
+    uncertainty: tuple[Block, ...] = ()
+    disturbance: Set = ABSENT
+    constraints: Constraints = ABSENT
+    _: KW_ONLY
+    horizon: int = 10
+    Q: Array = ABSENT
+    R: Array = ABSENT
+    K: Array | None = None
+    tube: str = "linear"
+    terminal_steps: int | None = None
+    q_max: Array | None = None
+    constant_bound: str = "gain"
+    tracked: Array | None = None
+    offset_weight: Array | None = None
+    measurement: Measurement | None = None
+    feedback: LinearController | None = None
+    initial_set: Set | None = None
+    x0: Array | None = None
+    steps: int = 50
+    references: tuple[tuple[int, Array], ...] = ()
+
+    def __post_init__(self) -> None:
+        plant = self.plant
+        require("plant", plant, Plant, "a Plant")
+        assign(
+            self,
+            uncertainty=as_blocks(self.uncertainty, plant),
+            disturbance=Ball() if self.disturbance is None else self.disturbance,
+            constraints=Constraints() if self.constraints is None else self.constraints,
+            horizon=as_count("horizon", self.horizon, 1, MAX_HORIZON),
+            Q=as_weight("Q", 1 if self.Q is None else self.Q, plant.nx, definite=False),
+            R=as_weight("R", 1 if self.R is None else self.R, plant.nu, definite=True),
+            tube=as_choice("tube", self.tube, TUBES),
+            constant_bound=as_choice("constant_bound", self.constant_bound, CONSTANT_BOUNDS),
+            steps=as_count("steps", self.steps, 1, MAX_STEPS),
+        )
+        require("constraints", self.constraints, Constraints, "Constraints")
+        unit_balls(self.disturbance, plant.nw)
+        self._optional("K", as_matrix, plant.nu, plant.nx)
+        self._optional("terminal_steps", as_count, 0, MAX_HORIZON)
+        self._optional("q_max", as_vector, plant.nq)
+        self._optional("x0", as_vector, plant.nx)
+        if self.q_max is not None and (self.q_max <= 0).any():
+            raise InputError("q_max must be positive.")
+        if self.initial_set is not None:
+            unit_balls(self.initial_set, plant.nx, "initial_set")
+        self._check_feedback()
+        self._check_references()
+        self._check_names()
+
+    @cached_property
+    def limits(self) -> tuple[Limit, ...]:
+        """Every finite limit, one per side, with names such as "x2.max"."""
+        return list_limits(self.constraints, self.plant)
+
+    def scaled(self, *, disturbance: float = 1.0, uncertainty: float = 1.0) -> Self:
+        """Return the problem with disturbance and uncertainty scaled about their centres."""
+        region = scale_set(self.disturbance, as_number("disturbance", disturbance, 0))
+        blocks = self.uncertainty
+        if as_number("uncertainty", uncertainty, 0) != 1:
+            blocks = tuple(block._scaled(uncertainty) for block in blocks)
+        return replace(self, disturbance=region, uncertainty=blocks)
+
+    def __repr__(self) -> str:
+        kinds = ", ".join(block.kind for block in self.uncertainty) or "none"
+        return (
+            f"Problem({self.plant!r}, uncertainty: {kinds}, {len(self.limits)} limits, "
+            f"horizon {self.horizon}, {self.tube} tube)"
+        )
+
+    def _optional(self, key: str, validate: Any, *arguments: Any) -> None:
+        if getattr(self, key) is not None:
+            assign(self, **{key: validate(key, getattr(self, key), *arguments)})
+
+    def _check_feedback(self) -> None:
+        measured = self.plant.nx
+        if self.measurement is not None:
+            require("measurement", self.measurement, Measurement, "a Measurement")
+            measured = len(as_matrix("measurement.C", self.measurement.C, columns=self.plant.nx))
+        if self.feedback is not None:
+            require("feedback", self.feedback, LinearController, "a LinearController")
+            as_matrix("feedback.D", self.feedback.D, self.plant.nu, measured)
+            if self.K is not None or (self.measurement and self.measurement.L is not None):
+                raise InputError("feedback replaces K and measurement.L: give one or the other.")
+
+    def _check_references(self) -> None:
+        self._optional("tracked", as_matrix, None, self.plant.nx)
+        size = self.plant.nx if self.tracked is None else len(self.tracked)
+        if size == 0:
+            raise InputError("tracked must have at least one row.")
+        if self.offset_weight is not None:
+            weight = as_weight("offset_weight", self.offset_weight, size, definite=False)
+            assign(self, offset_weight=weight)
+        require("references", self.references, list | tuple, "a list of (step, set-point) pairs")
+        schedule = {}
+        for pair in self.references:
+            if not isinstance(pair, list | tuple) or len(pair) != 2:
+                raise InputError("references must be a list of (step, set-point) pairs.")
+            step = as_count("reference.step", pair[0], 0, MAX_STEPS)
+            if step in schedule:
+                raise InputError(f"reference.step {step} is given twice.")
+            schedule[step] = as_vector("reference.value", pair[1], size)
+        assign(self, references=tuple(sorted(schedule.items())))
+
+    def _check_names(self) -> None:
+        seen: dict[str, Signal] = {}
+        for limit in self.limits:
+            name = signal_name(self, limit.signal)
+            if seen.setdefault(name, limit.signal) != limit.signal:
+                raise InputError(f"Two constrained signals are named {name!r}: names must differ.")
+
+
+def signal_name(problem: Problem, signal: Signal) -> str:
+    """Return the user's name for a signal."""
+    if signal.kind == "h":
+        return f"h{signal.entry + 1}"
+    if signal.kind == "y" and problem.measurement:
+        return problem.measurement.names[signal.entry]
+    return getattr(problem.plant, f"{signal.kind}_names")[signal.entry]
+
+
+def measured_matrix(problem: Problem) -> Array:
+    """Return C of y = C x + v: the identity if the state is measured."""
+    return problem.measurement.C if problem.measurement else np.eye(problem.plant.nx)
+
+
+def signal_rows(
+    problem: Problem, signals: list[Signal], plant: Plant | None = None
+) -> tuple[Array, Array, Array, Array]:
+    """Return (C, Du, Dp, Dw) with signals = C x + Du u + Dp p + Dw w, noise on y aside.
+
+    `plant` stands in for the problem's own, such as after `shift_loop`.
+    """
+    plant = plant or problem.plant
+    cuts = np.cumsum([plant.nx, plant.nu, plant.np, plant.nw])
+    identity = np.eye(cuts[-1])
+    x, u = identity[: cuts[0]], identity[cuts[0] : cuts[1]]
+    Hx, Hu = mixed_rows(problem.constraints, plant)
+    table = {
+        "x": x,
+        "u": u,
+        "z": np.hstack([plant.Cz, plant.Dzu, plant.Dzp, plant.Dzw]),
+        "h": Hx @ x + Hu @ u,
+        "y": measured_matrix(problem) @ x,
+    }
+    rows = np.array([table[kind][entry] for kind, entry in signals]).reshape(-1, cuts[-1])
+    C, Du, Dp, Dw = np.split(rows, cuts[:-1], axis=1)
+    return C, Du, Dp, Dw

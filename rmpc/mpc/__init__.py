@@ -1,0 +1,1 @@
+"""The design, its online problem, the controller and the solver back ends."""

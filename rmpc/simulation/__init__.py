@@ -1,0 +1,1 @@
+"""The true closed loop, the adversary and the constraint monitor."""

@@ -1,0 +1,1 @@
+"""From bounds to tightened constraints: tube gain, margins, terminal ingredients."""
