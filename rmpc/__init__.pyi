@@ -38,3 +38,15 @@ from .mpc.design import Design as Design
 from .mpc.designer import design as design
 from .simulation.campaign import simulate as simulate
 from .simulation.replay import replay as replay
+from .model.actuators import add_input_delay as add_input_delay
+from .model.actuators import add_input_dynamics as add_input_dynamics
+from .model.actuators import add_input_gain as add_input_gain
+from .model.interop import closed_loop_system as closed_loop_system
+from .model.interop import controller_from_system as controller_from_system
+from .model.interop import plant_from_system as plant_from_system
+from .model.parameters import Parameter as Parameter
+from .model.parameters import add_parameters as add_parameters
+from .model.discretisation import zero_order_hold as zero_order_hold
+from .model.vertex_models import plant_from_vertices as plant_from_vertices
+from .model.realisations import Realisation as Realisation
+from .model.realisations import Witness as Witness
