@@ -50,3 +50,5 @@ from .model.discretisation import zero_order_hold as zero_order_hold
 from .model.vertex_models import plant_from_vertices as plant_from_vertices
 from .model.realisations import Realisation as Realisation
 from .model.realisations import Witness as Witness
+from .simulation.run import Run as Run
+from .simulation.summary import Campaign as Campaign

@@ -94,7 +94,7 @@ def reached_points(
             turn=attempt > 0,
         )
         good = np.flatnonzero(np.isfinite(batch.value))
-        runs += [search.run_of(batch, i) for i in good]
+        runs += [search.run_of(batch, i) for i in good.tolist()]
         spread_out = spread_out if attempt else len(runs)
         found = np.vstack([found, np.linalg.solve(shape, batch.output[good].T).T])
         weights = optimal_design(found)

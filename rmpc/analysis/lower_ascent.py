@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from rmpc.analysis.lower_families import Augmented, Climber
 from rmpc.model.arrays import Array
@@ -37,7 +38,7 @@ class Candidates:
     w: Array
     start: Array
 
-    def take(self, index: Array) -> "Candidates":
+    def take(self, index: NDArray[np.intp]) -> "Candidates":
         """Return a copy of some of them."""
         return Candidates(
             [point[:, index] for point in self.points],

@@ -232,7 +232,7 @@ class Augmented:
             return G
         loop = np.eye(G.shape[2]) - G @ self.Dqp
         try:
-            return np.linalg.solve(loop, G)
+            return np.asarray(np.linalg.solve(loop, G), float)
         except np.linalg.LinAlgError:
             singular = (np.linalg.slogdet(loop)[0] == 0)[..., None, None]
             regular = np.where(singular, np.eye(G.shape[2]), loop)

@@ -62,7 +62,7 @@ class Loop:
 
     def _solve(self, gain: Array, right: Array) -> Array:
         try:
-            return np.linalg.solve(self._identity - gain @ self._Dqp, right)
+            return np.asarray(np.linalg.solve(self._identity - gain @ self._Dqp, right), float)
         except np.linalg.LinAlgError:
             raise self._ill_posed() from None
 

@@ -1,0 +1,137 @@
+"""Many runs of a controller against the true plant."""
+
+from dataclasses import replace
+from functools import partial, reduce
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from rmpc.certify.records import DesignRecord
+from rmpc.model.arrays import Array, as_array, as_count, as_matrix, as_vector, require
+from rmpc.model.effort import report_progress
+from rmpc.model.errors import InputError
+from rmpc.model.feedback import LinearController
+from rmpc.model.limits import MAX_RUNS, MAX_STEPS
+from rmpc.model.problem import Problem, measured_matrix
+from rmpc.model.realisations import as_realisation
+from rmpc.model.sets import Set, unit_balls
+from rmpc.model.workers import spread
+from rmpc.simulation.adversary import Adversary, Rehearsal, World
+from rmpc.simulation.driver import LinearLaw, Supply
+from rmpc.simulation.lookahead import likely_feedback
+from rmpc.simulation.summary import Campaign, join, summarise
+from rmpc.simulation.true_plant import TruePlant
+
+__all__ = ["Campaign", "simulate"]
+
+
+def simulate(
+    design: DesignRecord | Problem,
+    *,
+    runs: int = 100,
+    seed: int = 0,
+    controller: Any = None,
+    solver: str = "auto",
+    x0: Any = None,
+    steps: int | None = None,
+    delta: Any = None,
+    disturbance: Any = None,
+    jobs: int = 1,
+    scheduler: str | None = None,
+) -> Campaign:
+    """Run a controller against the true plant, with random and adversarial w, noise and Δ.
+
+    Args:
+        design: A Design, or a Problem. A Problem is designed first unless `controller` is given.
+        seed: The same seed gives the same result, however the work is spread.
+        controller: Any object with `step(y)`, a function that returns one, or a LinearController.
+        solver: The back end of the design's own controller.
+        x0, steps: In place of the problem's.
+        delta: The true Δ of every run: a Realisation, a list of them for the blocks in order, a
+            constant gain, a discrete-time system of python-control or scipy, or a function of q.
+        disturbance: The w of every run: one value, or a row per step. Or a set, in place of the
+            problem's.
+        jobs, scheduler: The number of processes, or the address of a Dask scheduler.
+
+    Raises:
+        InfeasibleError: rmpc's own controller has no plan at the start.
+    """
+    require("design", design, DesignRecord | Problem, "a Design or a Problem")
+    problem = design if isinstance(design, Problem) else design.problem
+    runs, plant = as_count("runs", runs, 1, MAX_RUNS), problem.plant
+    steps = problem.steps if steps is None else as_count("steps", steps, 1, MAX_STEPS)
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"seed must be a whole number from 0 up, not {seed!r:.60}.")
+    if x0 is None and problem.x0 is None:
+        raise InputError("A simulation needs a start: give x0, or x0 under [simulation].")
+    x0 = as_vector("x0", problem.x0 if x0 is None else x0, plant.nx)
+    region, w = problem.disturbance, None
+    if isinstance(disturbance, Set):
+        region = disturbance
+    elif disturbance is not None:
+        w = _as_sequence(disturbance, steps, plant.nw)
+    balls = unit_balls(region, plant.nw)
+    delta = None if delta is None else as_realisation(delta, plant)
+    if controller is None and isinstance(design, Problem):
+        from rmpc.mpc.designer import design as design_for
+
+        design = design_for(problem, jobs=jobs, scheduler=scheduler)
+    source = _source(design, problem, controller, solver)
+    feedback = likely_feedback(problem, None if isinstance(design, Problem) else design.tubes[0])
+    world = World(problem, steps, int(seed), balls, delta, w, feedback)
+
+    report_progress("Simulating", 0, runs)
+    (campaign,) = spread(partial(_play, world, source, x0), [range(1)])
+    world = replace(world, rehearsal=Rehearsal.of(campaign.first))
+    # Batches depend on `runs` alone, so that sums and warm starts do not depend on the workers.
+    size = min(max(runs // 10, 4), 40)
+    batches = (range(first, min(first + size, runs)) for first in range(1, runs, size))
+    task = partial(_play, world, source, x0)
+    results = spread(task, batches, jobs=jobs, scheduler=scheduler)
+    if jobs != 1 or scheduler is not None:
+        _require_portable(task)
+    for result in results:
+        campaign = join(campaign, result)
+        report_progress("Simulating", campaign.runs, runs)
+    return campaign
+
+
+def _play(world: World, source: Any, x0: Array, indices: range) -> Campaign:
+    plant = TruePlant(world.problem)
+    adversary, supply = Adversary(world, plant), Supply(source, world.problem, x0)
+    return reduce(
+        join, (summarise(plant.run(supply.fresh(), adversary.script(i), x0, i)) for i in indices)
+    )
+
+
+def _source(design: Any, problem: Problem, controller: Any, solver: str) -> Any:
+    """Return the controller, or a factory of it."""
+    if controller is None:
+        return partial(design.controller, solver)
+    if solver != "auto":
+        raise InputError("solver selects the design's own controller: leave out one of the two.")
+    if isinstance(controller, LinearController):
+        as_matrix("controller.D", controller.D, problem.plant.nu, len(measured_matrix(problem)))
+        return partial(LinearLaw, controller)
+    return controller
+
+
+def _as_sequence(disturbance: Any, steps: int, nw: int) -> Array:
+    given = as_array("disturbance", disturbance)
+    w = as_matrix("disturbance", np.full(nw, given) if given.ndim == 0 else given, columns=nw)
+    if len(w) != 1 and len(w) < steps:
+        raise InputError(f"disturbance has {len(w)} rows, but a run has {steps} steps.")
+    return np.broadcast_to(w[:steps], (steps, nw))
+
+
+def _require_portable(task: Any) -> None:
+    from joblib.externals.loky.backend.reduction import dumps
+
+    try:
+        dumps(task)
+    except Exception as error:  # pickling runs the user's code, which may raise anything
+        raise InputError(
+            f"controller or delta cannot be sent to workers ({error}). Pass a function that "
+            "builds the controller, or leave out jobs and scheduler."
+        ) from None

@@ -1,0 +1,191 @@
+"""What a campaign keeps of its runs, in memory that does not grow with their number."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from rmpc.model.arrays import Array
+from rmpc.model.problem import Problem
+from rmpc.simulation.run import INFEASIBLE, Run
+
+_EDGES = np.geomspace(1e-8, 1e4, 2779)  # seconds, 1% apart
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StepTimes:
+    """The seconds that the controller's steps took. Quantiles are rounded up, by at most 1%.
+
+    Attributes:
+        counts: The number of steps between neighbouring `edges`.
+    """
+
+    counts: Array
+    worst: float
+
+    @classmethod
+    def of(cls, seconds: Array) -> Self:
+        """Summarise single times."""
+        counts = np.bincount(_EDGES[1:-1].searchsorted(seconds), minlength=len(_EDGES) - 1)
+        return cls(counts.astype(float), float(seconds.max()))
+
+    @property
+    def edges(self) -> Array:
+        """The edges of the bins of `counts`."""
+        return _EDGES.copy()
+
+    @property
+    def median(self) -> float:
+        """The median."""
+        return self._quantile(0.5)
+
+    @property
+    def p99(self) -> float:
+        """The 99th percentile."""
+        return self._quantile(0.99)
+
+    def _quantile(self, share: float) -> float:
+        totals = np.cumsum(self.counts)
+        return min(float(_EDGES[totals.searchsorted(share * totals[-1]) + 1]), self.worst)
+
+    def __repr__(self) -> str:
+        median, p99, worst = (f"{1e3 * t:.3g} ms" for t in (self.median, self.p99, self.worst))
+        return f"StepTimes(median {median}, 99th percentile {p99}, worst {worst})"
+
+
+@dataclass(frozen=True)
+class Approach:
+    """The nearest that any run came to one limit: at `step` of `run`. A negative slack broke it."""
+
+    name: str
+    bound: float
+    slack: float
+    step: int
+    run: Run = field(compare=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Campaign:
+    """The result of `simulate`. Counts are of steps, over all runs.
+
+    Attributes:
+        violations: Steps that broke a limit by any amount, or were not finite.
+        violating_runs: Runs that had such a step.
+        worst_slack: The least distance to any limit, in that limit's units; negative past it.
+        outcomes: The number of steps with each outcome.
+        unguaranteed_steps: Steps whose status disclaimed the guarantee.
+        tube_exits: Steps called guaranteed at which a signal lay outside its tube.
+        approaches: The closest approach to each of `problem.limits`.
+        mean_cost, worst_cost: Of Σ xᵀQx + uᵀRu over a run.
+        first: The first run.
+        first_failure: The first run with a violation, an infeasible step or a tube exit, if any.
+    """
+
+    problem: Problem
+    runs: int
+    violations: int
+    violating_runs: int
+    worst_slack: float
+    outcomes: dict[str, int]
+    unguaranteed_steps: int
+    tube_exits: int
+    approaches: tuple[Approach, ...]
+    step_times: StepTimes
+    mean_cost: float
+    worst_cost: float
+    first: Run
+    first_failure: Run | None
+
+    @property
+    def infeasible_steps(self) -> int:
+        """Steps at which the controller raised InfeasibleError."""
+        return self.outcomes.get(INFEASIBLE, 0)
+
+    @property
+    def fallback_steps(self) -> int:
+        """Steps at which the controller applied its shifted plan."""
+        return self.outcomes.get("fallback", 0)
+
+    @property
+    def safe(self) -> bool:
+        """Every step had an input, and kept every limit."""
+        return not self.violations and not self.infeasible_steps
+
+    @property
+    def worst(self) -> Run:
+        """The run with the least slack."""
+        return min(self.kept, key=lambda run: run.worst_slack)
+
+    @property
+    def kept(self) -> tuple[Run, ...]:
+        """The first run, the first failure and the worst run for each limit, each once."""
+        runs = [self.first, self.first_failure, *(approach.run for approach in self.approaches)]
+        by_index = {run.index: run for run in runs if run is not None}
+        return tuple(by_index[index] for index in sorted(by_index))
+
+    def __repr__(self) -> str:
+        facts = [f"{self.runs} runs", f"{self.violations} violations"]
+        if self.approaches:
+            nearest = min(self.approaches, key=lambda approach: approach.slack)
+            facts.append(f"worst slack {nearest.slack:.4g} at {nearest.name}")
+        for what in ("infeasible", "fallback", "unguaranteed"):
+            if count := getattr(self, f"{what}_steps"):
+                facts.append(f"{count} {what} steps")
+        if self.tube_exits:
+            facts.append(f"{self.tube_exits} tube exits")
+        return f"Campaign({', '.join(facts)})"
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the kept runs with their tubes and limits."""
+        from rmpc.report.plots import plot_campaign
+
+        return plot_campaign(self, ax)
+
+
+def summarise(run: Run) -> Campaign:
+    """Return the campaign of one run."""
+    violations, exits, cost = run.violations, run.tube_exits, run.cost
+    steps, slacks = run.slack.argmin(axis=0).tolist(), run.slack.min(axis=0).tolist()
+    return Campaign(
+        problem=run.problem,
+        runs=1,
+        violations=violations,
+        violating_runs=int(violations > 0),
+        worst_slack=run.worst_slack,
+        outcomes=dict(Counter(run.outcomes)),
+        unguaranteed_steps=(run.guaranteed or ()).count(False),
+        tube_exits=exits,
+        approaches=tuple(
+            Approach(limit.name, limit.bound, slack, step, run)
+            for limit, slack, step in zip(run.problem.limits, slacks, steps, strict=True)
+        ),
+        step_times=StepTimes.of(run.step_times),
+        mean_cost=cost,
+        worst_cost=cost,
+        first=run,
+        first_failure=run if violations or exits or INFEASIBLE in run.outcomes else None,
+    )
+
+
+def join(a: Campaign, b: Campaign) -> Campaign:
+    """Return the campaign of the runs of a, followed by those of b."""
+    runs, times = a.runs + b.runs, (a.step_times, b.step_times)
+    return replace(
+        a,
+        runs=runs,
+        violations=a.violations + b.violations,
+        violating_runs=a.violating_runs + b.violating_runs,
+        worst_slack=min(a.worst_slack, b.worst_slack),
+        outcomes=dict(Counter(a.outcomes) + Counter(b.outcomes)),
+        unguaranteed_steps=a.unguaranteed_steps + b.unguaranteed_steps,
+        tube_exits=a.tube_exits + b.tube_exits,
+        approaches=tuple(
+            later if later.slack < earlier.slack else earlier
+            for earlier, later in zip(a.approaches, b.approaches, strict=True)
+        ),
+        step_times=StepTimes(times[0].counts + times[1].counts, max(t.worst for t in times)),
+        mean_cost=(a.runs * a.mean_cost + b.runs * b.mean_cost) / runs,
+        worst_cost=max(a.worst_cost, b.worst_cost),
+        first_failure=a.first_failure or b.first_failure,
+    )
