@@ -1,27 +1,167 @@
-"""Problem files."""
+"""Problem files, in TOML or JSON. docs/problem-file.md is their reference."""
 
-import tomllib
-from os import PathLike
+import re
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from rmpc.io.disk import AnyPath, as_path, located, read_text
+from rmpc.io.plant_tables import (
+    PLANT_KEYS,
+    entries,
+    field_names,
+    read_actuators,
+    read_plant,
+    read_record,
+)
+from rmpc.io.set_tables import SET_KEYS, read_set
+from rmpc.io.syntax import check_nesting, parse_json, parse_toml, suggest
+from rmpc.io.values import Values
+from rmpc.model.arrays import as_array, as_matrix
 from rmpc.model.constraints import Constraints
-from rmpc.model.plant import Plant
+from rmpc.model.errors import InputError, RmpcWarning
+from rmpc.model.feedback import LinearController, Measurement
+from rmpc.model.limits import MAX_PROBLEM_BYTES
 from rmpc.model.problem import Problem
-from rmpc.model.sets import Ball, Box
-from rmpc.model.uncertainty import Delay, Dynamic, Interval, NormBounded, Polytope, Sector
+from rmpc.model.widening import widen
 
-KINDS = {c.kind: c for c in (Polytope, Interval, NormBounded, Dynamic, Delay, Sector)}
+KEYS = {
+    "plant": PLANT_KEYS,
+    "disturbance": SET_KEYS,
+    "constraints": field_names(Constraints),
+    "controller": (
+        "horizon", "Q", "R", "K", "tube", "terminal_steps", "q_max", "constant_bound",
+        "tracked", "offset_weight",
+    ),
+    "measurement": field_names(Measurement),
+    "feedback": field_names(LinearController),
+    "initial_set": SET_KEYS,
+    "simulation": ("x0", "steps"),
+}  # fmt: skip
+"""The keys of each section that appears once."""
+
+SECTIONS = (*KEYS, "uncertainty", "parameter", "actuator", "reference")
 
 
-def load(path: str | PathLike[str]) -> Problem:
-    """Read a problem file."""
-    data = tomllib.loads(Path(path).read_text(encoding="utf-8"))
-    w = data.get("disturbance", {})
-    return Problem(
-        Plant(**data["plant"]),
-        tuple(KINDS[entry.pop("kind")](**entry) for entry in data.get("uncertainty", [])),
-        Box(w["box"]) if "box" in w else Ball(w.get("radius", 1)),
-        Constraints(**data.get("constraints", {})),
-        **data.get("controller", {}),
-        **data.get("simulation", {}),
-    )
+def load(path: AnyPath) -> Problem:
+    """Read a problem from a TOML or JSON file. Matrix files are looked up beside it.
+
+    Raises:
+        InputError: With the file, the section and the key at fault.
+    """
+    file = as_path(path)
+    with located(file):
+        data, values = _read_sections(file), Values(file.parent)
+        model = read_plant(data, values)
+        plant, uncertainty = read_actuators(data, values, model)
+        problem = Problem(*model)
+        with located("[controller]"):
+            settings = values.table(data.get("controller", {}), KEYS["controller"])
+            # These two are sized by the channels and states that actuators add.
+            late = {"q_max": settings.pop("q_max", None)}
+            if "K" in settings and as_array("K", settings["K"]).size == plant.nu * plant.nx:
+                late["K"] = settings.pop("K")
+            problem = replace(problem, **settings)
+        for section in _READERS:
+            if section in data:
+                with located(f"[{section}]"):
+                    problem = replace(problem, **_READERS[section](data[section], values, problem))
+        references = tuple(_references(data, values))
+        with located("[[reference]]"):
+            problem = replace(problem, references=references)
+        with located("[[actuator]]"):
+            problem = widen(problem, plant, uncertainty)
+        with located("[controller]"):
+            return replace(problem, **late)
+
+
+def _read_sections(file: Path) -> dict[str, Any]:
+    text, guessed = read_text(file, MAX_PROBLEM_BYTES)
+    is_json = re.match(r"\s*\{", text) or (file.suffix.lower() == ".json" and "=" not in text)
+    data = parse_json(text) if is_json else parse_toml(text)
+    check_nesting(data)
+    if not isinstance(data, dict):
+        raise InputError('Expected a table of sections, as in {"plant": {...}}.')
+    if "format_version" in data:
+        raise InputError("This is a certificate or design, not a problem file.")
+    for key, value in data.items():
+        if key not in SECTIONS:
+            homes = [f"[{section}]" for section, keys in KEYS.items() if key in keys]
+            hint = f"It belongs under {' or '.join(homes)}." if homes else suggest(key, SECTIONS)
+            raise InputError(f"Unknown section {key!r:.60}. {hint}")
+        _check_misplaced(key, value)
+    if data.get("plant") is None:
+        raise InputError("[plant] is missing.")
+    if guessed and (word := re.search(r"'([^']*?[^\0-\x7f][^']*+)'", repr(data))):
+        warnings.warn(
+            f"{file} is not Unicode, and was read as Windows-1252. If {word[1]!r:.60} looks "
+            "wrong, save the file as UTF-8.",
+            RmpcWarning,
+            stacklevel=3,
+        )
+    return {key: value for key, value in data.items() if value is not None}
+
+
+def _check_misplaced(section: str, table: Any) -> None:
+    for key in table if section in KEYS and isinstance(table, dict) else ():
+        homes = [f"[{other}]" for other, keys in KEYS.items() if key in keys]
+        if key not in KEYS[section] and homes:
+            raise InputError(
+                f"[{section}]: Unknown key {key!r}. {suggest(key, KEYS[section])} "
+                f"There is a key {key!r} under {' and '.join(homes)}."
+            )
+
+
+def _disturbance(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
+    if not problem.plant.nw and data:
+        raise InputError("The plant has no disturbance input: give Bw in [plant].")
+    return {"disturbance": read_set(data, values, problem.plant.nw)}
+
+
+def _measurement(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
+    table = values.table(data, KEYS["measurement"], ["C"])
+    table["C"] = as_matrix("C", table["C"], columns=problem.plant.nx)
+    for key, size in zip(("noise", "initial_error"), table["C"].shape, strict=True):
+        if key in table:
+            with located(key):
+                table[key] = read_set(table[key], values, size)
+    return {"measurement": Measurement(**table)}
+
+
+def _feedback(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
+    table = values.table(data, KEYS["feedback"])
+    if "D" in table:
+        table["D"] = as_matrix("D", table["D"], rows=problem.plant.nu)
+    return {"feedback": LinearController(**table)}
+
+
+def _references(data: dict[str, Any], values: Values) -> Iterator[tuple[Any, Any]]:
+    for where, entry in entries(data, "reference"):
+        with located(where):
+            table = values.table(entry, ["step", "value"], ["value"])
+        yield table.get("step", 0), table["value"]
+
+
+def _constraints(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
+    return {"constraints": read_record(Constraints, data, values)}
+
+
+def _initial_set(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
+    return {"initial_set": read_set(data, values, problem.plant.nx)}
+
+
+def _simulation(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
+    return values.table(data, KEYS["simulation"])
+
+
+_READERS = {
+    "disturbance": _disturbance,
+    "constraints": _constraints,
+    "measurement": _measurement,
+    "feedback": _feedback,
+    "initial_set": _initial_set,
+    "simulation": _simulation,
+}
+"""Each returns fields of the problem. They apply one by one, so that an error has its section."""

@@ -13,3 +13,6 @@ MAX_FILTER_ORDER = 10
 MAX_STEPS = 10_000_000
 MAX_RUNS = 10_000_000
 MAX_MAGNITUDE = 1e50  # squares and products of entries must stay far from overflow
+MAX_NESTING = 32  # lists and tables within each other, in a file
+MAX_ENTRIES = 2**24  # in all matrix files of one problem; also in all its vertex plants
+MAX_MATRIX_ENTRIES = 2**22  # in one matrix of a .mat, .npz or .npy file

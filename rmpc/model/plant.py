@@ -1,5 +1,6 @@
 """The linear plant in feedback with its uncertainty."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -19,7 +20,7 @@ from rmpc.model.arrays import (
 from rmpc.model.errors import InputError, NotCertifiableError
 from rmpc.model.limits import MAX_SIGNALS, MAX_STATES
 
-MATRICES = {
+MATRICES: dict[str, Sequence[str]] = {
     "A": "xx", "Bp": "xp", "Bw": "xw", "Bu": "xu",
     "Cq": "qx", "Dqp": "qp", "Dqw": "qw", "Dqu": "qu",
     "Cz": "zx", "Dzp": "zp", "Dzw": "zw", "Dzu": "zu",

@@ -1,0 +1,140 @@
+"""Real matrices from MATLAB's .mat files of versions 5 to 7.
+
+scipy.io.loadmat is not used: one damaged byte can crash the interpreter, and it unpacks and
+allocates whatever sizes a file claims.
+"""
+
+import math
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rmpc.io.syntax import choose_variable
+from rmpc.model.arrays import Array
+from rmpc.model.errors import InputError
+from rmpc.model.limits import MAX_MATRIX_ENTRIES, MAX_PROBLEM_BYTES
+
+_NUMBER_TYPES = {
+    1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8",
+}  # fmt: skip
+_COMPRESSED = 15
+_STRUCT, _SPARSE, _NUMERIC, _OPAQUE = 2, 5, range(6, 16), 17
+_COMPLEX = 0x800
+_HEADER_BYTES = 128
+_NAME_BYTES = 1024  # a variable's flags, shape and name fit in this
+
+
+class _Element(NamedTuple):
+    type: int
+    data: memoryview
+    order: str
+
+    def numbers(self) -> Any:
+        return np.frombuffer(self.data, self.order + _NUMBER_TYPES[self.type])
+
+
+class _Variable(NamedTuple):
+    name: str
+    kind: int
+    complex: bool
+    shape: list[int]
+    contents: Iterator[_Element]
+
+
+def read_mat(data: bytes, name: str | None, default: str) -> Array:
+    """Return the variable `name`, which may be a field of a struct, as in "model.A"."""
+    order = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}.get(data[_HEADER_BYTES - 4 : _HEADER_BYTES])
+    if order is None:
+        what = "of version 7.3" if data.startswith(b"MATLAB 7.3") else "of no known version"
+        raise InputError(f"This .mat file is {what}. Save it with save(..., '-v7').")
+    head, *fields = (name or "").split(".")
+    try:
+        elements = _elements(memoryview(data)[_HEADER_BYTES:], order)
+        stored = {_variable(_unpack(element, _NAME_BYTES)).name: element for element in elements}
+        stored.pop("", None)  # MATLAB's own data on objects
+        variable = _variable(_unpack(stored[choose_variable(head or None, default, stored)]))
+        for field in fields:
+            variable = _field(variable, field)
+        return _matrix(variable)
+    except InputError:
+        raise
+    except (
+        struct.error,
+        zlib.error,
+        LookupError,
+        StopIteration,
+        TypeError,
+        ValueError,
+        OverflowError,
+    ):
+        raise InputError("The .mat file is damaged or cut short.") from None
+
+
+def _elements(data: memoryview, order: str) -> Iterator[_Element]:
+    at = 0
+    while at < len(data):
+        kind, size = struct.unpack_from(order + "II", data, at)
+        if kind >> 16:  # up to four bytes share eight with their tag
+            yield _Element(kind & 0xFFFF, data[at + 4 : at + 4 + min(kind >> 16, 4)], order)
+            at += 8
+        else:
+            yield _Element(kind, data[at + 8 : at + 8 + size], order)
+            at += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
+
+
+def _unpack(element: _Element, head: int | None = None) -> _Element:
+    if element.type != _COMPRESSED:
+        return element
+    stream = zlib.decompressobj()
+    data = stream.decompress(element.data, head or MAX_PROBLEM_BYTES)
+    if not head and not stream.eof:
+        if len(data) < MAX_PROBLEM_BYTES:
+            raise zlib.error
+        raise InputError(f"The variable unpacks to over {MAX_PROBLEM_BYTES >> 20} MiB, the limit.")
+    return next(_elements(memoryview(data), element.order))
+
+
+def _variable(element: _Element) -> _Variable:
+    contents = _elements(element.data, element.order)
+    flags = int(next(contents).numbers()[0])
+    shape = [] if flags & 0xFF == _OPAQUE else next(contents).numbers()[:8].tolist()
+    name = bytes(next(contents).data).decode("latin-1")
+    return _Variable(name, flags & 0xFF, bool(flags & _COMPLEX), shape, contents)
+
+
+def _field(variable: _Variable, name: str) -> _Variable:
+    if variable.kind != _STRUCT or variable.shape != [1, 1]:
+        raise InputError(
+            f"Only a single struct has fields such as {name!r:.60}. For a MATLAB system, save the "
+            "matrices from [A, B, C, D] = ssdata(sys)."
+        )
+    width = int(next(variable.contents).numbers()[0])
+    packed = bytes(next(variable.contents).data)
+    names = [
+        packed[at : at + width].partition(b"\0")[0].decode("latin-1")
+        for at in range(0, len(packed), width)
+    ]
+    fields = dict(zip(names, variable.contents, strict=False))
+    return _variable(fields[choose_variable(name, name, names)])
+
+
+def _matrix(variable: _Variable) -> Array:
+    if variable.kind == _STRUCT:
+        raise InputError('The variable is a struct: name one field, as in "file.mat:model.A".')
+    if variable.complex or not (variable.kind == _SPARSE or variable.kind in _NUMERIC):
+        raise InputError("The variable must be a matrix of real numbers.")
+    if len(variable.shape) != 2:
+        raise InputError("The variable has more than two dimensions.")
+    if max(math.prod(variable.shape), *variable.shape) > MAX_MATRIX_ENTRIES:
+        raise InputError(f"The variable has more than {MAX_MATRIX_ENTRIES} entries, the limit.")
+    matrix = np.zeros(variable.shape)
+    if variable.kind != _SPARSE:
+        return next(variable.contents).numbers().reshape(matrix.shape, order="F").astype(float)
+    rows, starts = next(variable.contents).numbers(), next(variable.contents).numbers()
+    values = next(variable.contents).numbers()[: starts[-1]]
+    columns = np.searchsorted(starts, np.arange(len(values)), side="right") - 1
+    matrix[rows[: starts[-1]], columns] = values
+    return matrix

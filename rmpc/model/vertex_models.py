@@ -1,0 +1,105 @@
+"""From a list of vertex plants to one plant with a polytopic uncertainty."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rmpc.model.arrays import Array, as_flag, require
+from rmpc.model.channels import (
+    ROUNDING,
+    add_channels,
+    check_channel_count,
+    rank_factors,
+    system_matrix,
+)
+from rmpc.model.errors import InputError
+from rmpc.model.limits import MAX_ENTRIES, MAX_VERTICES
+from rmpc.model.plant import Plant
+from rmpc.model.uncertainty import Block, Polytope, Uncertainty, as_blocks
+
+
+def plant_from_vertices(
+    vertices: Sequence[Plant], *, time_varying: bool = True, uncertainty: Uncertainty = None
+) -> tuple[Plant, tuple[Block, ...]]:
+    """Return a plant and uncertainty that stand for the convex hull of the vertices' matrices.
+
+    The nominal plant is their mean, with the names of the first. A `Polytope` follows
+    `uncertainty`, the blocks on channels that all the vertices have already.
+
+    >>> plant, (hull,) = plant_from_vertices([Plant(A=0.5, Bu=1), Plant(A=1, Bu=1)])
+    >>> plant.A.item(), plant.Cq.item(), hull.vertices.tolist()
+    (0.75, 0.25, [[-1.0], [1.0]])
+    """
+    first = _check_vertices(vertices)
+    blocks, time_varying = as_blocks(uncertainty, first), as_flag("time_varying", time_varying)
+    stack = np.array([system_matrix(vertex) for vertex in vertices])
+    varies = (stack != stack[0]).any(axis=0)
+    entries, nominal = stack[:, varies], stack[0].copy()
+    nominal[varies] = entries.mean(axis=0)
+    noise = ROUNDING * np.abs(stack).max(axis=0)
+    coordinates, directions = _affine_basis(entries - nominal[varies], noise[varies])
+    left, right, ranks = nominal[:, :0], nominal[:0], []
+    for direction in directions:
+        matrix = np.zeros_like(nominal)
+        matrix[varies] = direction
+        into, out_of = rank_factors(matrix, noise)
+        left, right = np.hstack([left, into]), np.vstack([right, out_of])
+        check_channel_count(len(right))
+        ranks.append(len(out_of))
+    if len(right):
+        corners = np.unique(np.repeat(coordinates, ranks, axis=1), axis=0)
+        blocks += (Polytope(corners, time_varying),)
+    return add_channels(first, nominal, left, right), blocks
+
+
+def check_vertex_count(count: int, plant: Plant) -> None:
+    """Refuse `count` vertices of the size of `plant` if they are past the limits."""
+    if count > MAX_VERTICES:
+        raise InputError(f"There are {count} vertices; the limit is {MAX_VERTICES}.")
+    if count * system_matrix(plant).size > MAX_ENTRIES:
+        raise InputError(
+            f"The vertices hold more than {MAX_ENTRIES} entries, the limit: use parameters."
+        )
+
+
+def _check_vertices(vertices: Sequence[Plant]) -> Plant:
+    if not isinstance(vertices, list | tuple) or not vertices:
+        raise InputError("vertices must be a list of plants, such as Plant(A=A1, Bu=B1).")
+    first = vertices[0]
+    for number, vertex in enumerate(vertices, 1):
+        require(f"Vertex {number}", vertex, Plant, "a Plant")
+        for key in ("nx", "nu", "nw", "np", "nq", "nz", "dt", "discretised"):
+            if getattr(vertex, key) != getattr(first, key):
+                raise InputError(
+                    f"Vertex {number} has {key} = {getattr(vertex, key)}, "
+                    f"but vertex 1 has {getattr(first, key)}."
+                )
+    check_vertex_count(len(vertices), first)
+    return first
+
+
+def _affine_basis(offsets: Array, noise: Array) -> tuple[Array, Array]:
+    """Return (coordinates, directions) whose product is `offsets`: a row per vertex.
+
+    Each coordinate is one of the entries, scaled to at most 1, and the directions are in echelon
+    form. Entries with few distinct values go first: they tend to follow one physical parameter
+    each, whose direction has a low rank. An orthogonal basis would mix the parameters.
+    """
+    spread = np.abs(offsets).max(axis=0, initial=np.finfo(float).tiny)
+    unit = offsets / spread
+    distinct = (np.diff(np.sort(unit, axis=0), axis=0) > 1e-9).sum(axis=0)
+    rest = unit.copy()
+    pivots: list[int] = []
+    while (live := np.abs(rest).max(axis=0) * spread > noise).any():
+        length = np.linalg.norm(rest, axis=0) * live
+        sound = np.flatnonzero(length >= 0.1 * length.max())
+        pivot = sound[np.argmin(distinct[sound])]
+        pivots.append(int(pivot))
+        check_channel_count(len(pivots))
+        axis = rest[:, pivot] / length[pivot]
+        rest -= np.outer(axis, axis @ rest)
+    pivots.sort()
+    coordinates = unit[:, pivots]
+    directions = np.linalg.lstsq(coordinates, offsets)[0]
+    directions[:, pivots] = np.diag(spread[pivots])
+    return coordinates, np.where(np.abs(directions) > noise, directions, 0.0)
