@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.random import Generator
 
-from rmpc.analysis.lower_families import Augmented, Climber
+from rmpc.analysis.lower_augmented import Augmented, Climber
 from rmpc.model.arrays import Array
 from rmpc.model.custom_iqc import CustomIQC
 from rmpc.model.errors import NotCertifiableError

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from rmpc.analysis.lower_families import Augmented, Climber
+from rmpc.analysis.lower_augmented import Augmented, Climber
 from rmpc.model.arrays import Array
 from rmpc.model.sets import UnitBalls
 
@@ -37,6 +37,7 @@ class Candidates:
     output: Array
     w: Array
     start: Array
+    converged: bool = False
 
     def take(self, index: NDArray[np.intp]) -> "Candidates":
         """Return a copy of some of them."""
@@ -47,7 +48,12 @@ class Candidates:
             self.output[index],
             self.w[:, index],
             self.start[index],
+            self.converged,
         )
+
+    def first(self, count: int) -> "Candidates":
+        """Return a copy of the first few."""
+        return self.take(np.arange(min(count, len(self.value))))
 
     def improve(self, other: "Candidates") -> None:
         """Take over each run that is better in `other`."""
@@ -72,15 +78,15 @@ class Ascent:
         points: list[Array],
         direction: Array,
         steps: int,
-        *,
         sweeps: int,
         tolerance: float,
+        *,
         turn: bool = True,
     ) -> Candidates:
         """Maximise the norm of the output, or without `turn` its component along `direction`."""
         climber, stalled = Climber(self.system, points, self.rng), 0
         best, mu, q = self._sweep(output, points, direction, steps, turn)
-        last, best = best, best.take(np.arange(len(direction)))
+        last, best = best, best.first(len(direction))
         for _ in range(sweeps):
             climber.climb(mu, q)
             last, mu, q = self._sweep(output, list(climber.points), last.direction, steps, turn)
@@ -90,6 +96,7 @@ class Ascent:
             stalled = 0 if (matters & (rise > tolerance * abs(last.value))).any() else stalled + 1
             best.improve(last)
             if stalled > (2 if points else 0):
+                best.converged = True
                 break
         return best
 
@@ -97,11 +104,11 @@ class Ascent:
         """Return the share of one candidate's value that stems from its first fifth of steps."""
         steps = len(leader.w)
         H = self.system.closed_gain(leader.points)
-        pull = self._backward(output, H, leader.direction, steps)[1]
+        pull = self.backward(output, H, leader.direction, steps)[1]
         shares = np.abs(np.einsum("kbi,kbi->k", pull, self.region.extreme(pull)))
         return float(shares[: max(steps // 5, 1)].sum() / (shares.sum() or 1.0))
 
-    def _backward(
+    def backward(
         self, output: Output, H: Array, direction: Array, steps: int
     ) -> tuple[Array, Array]:
         """Return the derivatives of dᵀoutput with respect to p and w at each step."""
@@ -125,7 +132,7 @@ class Ascent:
         self, output: Output, points: list[Array], direction: Array, steps: int, turn: bool
     ) -> tuple[Candidates, Array, Array]:
         s, n, H = self.system, len(self.system.A), self.system.closed_gain(points)
-        mu, pull = self._backward(output, H, direction, steps)
+        mu, pull = self.backward(output, H, direction, steps)
         w, start = self.region.extreme(pull), np.zeros(len(direction), dtype=int)
         if self.region.center.any():  # then w may be unable to rest, and a later start may pay
             gains = np.einsum("kbi,kbi->kb", pull, w)
