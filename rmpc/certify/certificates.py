@@ -1,0 +1,35 @@
+"""Check the certificate of a peak or of a reachable ellipsoid."""
+
+from rmpc.certify.chains import check_reach
+from rmpc.certify.envelopes import precise
+from rmpc.certify.evidence import weigh_proofs
+from rmpc.certify.fields import ensure, instance, magnitudes, symmetric
+from rmpc.certify.loops import open_loop
+from rmpc.certify.records import Certificate, Chain, Claim
+from rmpc.model.errors import InputError, InvalidCertificateError
+from rmpc.model.plant import Plant
+from rmpc.model.uncertainty import as_blocks
+
+
+@precise()
+def check_certificate(certificate: Certificate) -> None:
+    """Prove a certificate's claim from the plant that it holds.
+
+    Raises:
+        InvalidCertificateError: The message names the part that is not proved.
+    """
+    claim = instance("claim", instance("The certificate", certificate, Certificate).claim, Claim)
+    plant = instance("plant", certificate.plant, Plant)
+    try:
+        loop = open_loop(plant, as_blocks(certificate.uncertainty, plant), certificate.disturbance)
+    except InputError as error:
+        raise InvalidCertificateError(str(error)) from None
+    radii = dict.fromkeys(range(len(loop.sizes)), 1.0)
+    ensure((claim.upper is None) != (claim.Q is None), "The claim must give either upper or Q.")
+    if claim.Q is not None:
+        chain = instance("The proof of an ellipsoid", certificate.proof, Chain)
+        check_reach(loop, chain, symmetric("Q", claim.Q, loop.nx), radii, superposed=False)
+    else:
+        upper = float(magnitudes("upper", claim.upper))
+        proved = weigh_proofs(loop, [certificate.proof], superposed=False).peak(radii)
+        ensure(proved <= upper, f"The claim {upper!r} is below the proved {float(proved)!r}.")

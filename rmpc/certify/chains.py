@@ -1,0 +1,172 @@
+"""Check a chain of dissipation inequalities (docs/theory.md, "The chain")."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from flint import fmpq
+
+from rmpc.certify.definite import is_positive
+from rmpc.certify.exact import Matrix, diagonal, form, rational, selectors, stack
+from rmpc.certify.fields import (
+    decay_rate,
+    ensure,
+    floats,
+    indices,
+    instance,
+    magnitudes,
+    sequence,
+    symmetric,
+    within,
+)
+from rmpc.certify.loops import Loop
+from rmpc.certify.multipliers import Iqc, prove_iqc
+from rmpc.certify.records import Chain
+from rmpc.model.arrays import Array
+from rmpc.model.sets import slices
+from rmpc.model.uncertainty import place
+
+
+@dataclass(frozen=True, eq=False)
+class _Signals:
+    """The loop with its filters: each signal from (χ, p, the covered blocks of v)."""
+
+    chi: Matrix
+    chi_next: Matrix
+    x: Matrix
+    z: Matrix
+    psi: list[Matrix]
+    psi_next: list[Matrix]
+    s: list[Matrix]
+    p_columns: range
+    v_columns: list[range]
+
+
+def check_chain(
+    loop: Loop, chain: Chain, kind: str, *, superposed: bool, Q: Matrix | None = None
+) -> None:
+    """Prove the inequalities of a chain of this kind, which also make the loop well-posed.
+
+    Args:
+        superposed: Its bound will be added to others, so its IQCs must hold for parts of q.
+        Q: The ellipsoid of a reach chain.
+    """
+    instance("The proof", chain, Chain)
+    ensure(instance("kind", chain.kind, str) == kind, f"The proof must be a {kind} chain.")
+    rho = decay_rate("rho", chain.rho)
+    ensure(rho > 0, "rho must be positive.")
+    inputs = covered_inputs(loop, chain.inputs)
+    weights = magnitudes("weights", chain.weights, None, len(inputs))
+    ensure(len(weights) >= 2, "weights must have at least two lags.")
+    iqcs = _prove_iqcs(loop, chain, superposed)
+    size = loop.nx + sum(len(iqc.filter.psi_next) for iqc in iqcs)
+    storages = floats("P", chain.P, len(weights) - 1, size, size)
+    P = [symmetric("P", storage, size) for storage in storages]
+    signals = _augment(loop, iqcs, inputs)
+    chi, chi_next, z = signals.chi, signals.chi_next, signals.z
+
+    if Q is not None:
+        ensure(is_positive(Q), "Q is not positive definite.")
+        room = form(P[0], chi) - form(Q, signals.x) - _terminal_cost(iqcs, signals.psi, chi)
+        ensure(is_positive(room, on=range(size)), "The storage P₀ does not dominate Q.")
+    for j, iqc_terms in enumerate(_iqc_terms(iqcs, signals, len(weights))):
+        if j:
+            ahead = form(P[j - 1], chi_next) + iqc_terms
+        elif kind != "reach":
+            ahead = z.T @ z + _terminal_cost(iqcs, signals.psi_next, chi) + iqc_terms
+        else:
+            continue
+        behind = form(P[min(j, len(P) - 1)] * rho, chi)
+        slack = behind + _supply(signals, weights[j]) - ahead
+        if kind == "impulse":
+            parts = [range(signals.p_columns.stop)]
+            parts += [[*signals.p_columns, *block] for block in signals.v_columns]  # type: ignore[misc]
+            holds = all(is_positive(slack, on=part) for part in parts)
+        else:
+            holds = is_positive(slack)
+        ensure(holds, f"The {kind} inequality of lag {j} does not hold.")
+
+
+def covered_inputs(loop: Loop, inputs: object) -> list[int]:
+    """Return the distinct blocks of v that a proof covers."""
+    blocks = indices("inputs", inputs, len(loop.sizes))
+    ensure(len(set(blocks)) == len(blocks), "inputs must be distinct.")
+    return blocks
+
+
+def price(chain: Chain, radii: Mapping[int, float]) -> fmpq | None:
+    """Return a checked chain's price for ‖v_b‖ ≤ radii[b], or None if it leaves out such a block.
+
+    A peak chain proves ‖z‖² ≤ price, and a reach chain xᵀQx ≤ price / ρ.
+    """
+    if not radii.keys() <= set(chain.inputs):
+        return None
+    r = Matrix.of(np.diag([radii.get(b, 0.0) for b in chain.inputs]))
+    per_lag, rho = (Matrix.of(chain.weights) @ r @ r).row_norms(), rational(chain.rho)
+    per_lag[-1] /= 1 - rho
+    return sum(
+        (rho**j * cost for j, cost in enumerate(per_lag) if j or chain.kind != "reach"), fmpq()
+    )
+
+
+def check_reach(
+    loop: Loop, chain: Chain, Q: Matrix, radii: Mapping[int, float], *, superposed: bool
+) -> None:
+    """Prove xᵀQx ≤ 1 for ‖v_b‖ ≤ radii[b]."""
+    check_chain(loop, chain, "reach", superposed=superposed, Q=Q)
+    cost = price(chain, radii)
+    ensure(cost is not None, "The proof leaves out an input.")
+    ensure(cost <= rational(chain.rho), "The price of the weights is above rho.")
+
+
+def _prove_iqcs(loop: Loop, chain: Chain, superposed: bool) -> list[Iqc]:
+    placed, iqcs = place(loop.uncertainty), []
+    for i, multiplier in enumerate(sequence("multipliers", chain.multipliers)):
+        with within(f"multiplier {i + 1}"):
+            iqcs.append(prove_iqc(multiplier, placed, chain.rho, len(chain.weights)))
+            ensure(
+                iqcs[-1].of_parts or not superposed,
+                "Effects of separate inputs are added here, which rules out Zames-Falb "
+                "multipliers and a CustomIQC that is not linear.",
+            )
+    return iqcs
+
+
+def _augment(loop: Loop, iqcs: list[Iqc], inputs: list[int]) -> _Signals:
+    orders, sizes = [len(iqc.filter.psi_next) for iqc in iqcs], [loop.sizes[b] for b in inputs]
+    *psi, x, p, v = selectors(*orders, loop.nx, len(loop.p), sum(sizes))
+    columns = [i for b in inputs for i in loop.v[b]]
+    own = Matrix.rows_of_identity(loop.x_next.shape[1], [*range(loop.p.stop), *columns])
+    lift = own.T @ stack(x, p, v)
+    q = loop.q @ lift
+    feeds = [stack(state, q[iqc.q], p[iqc.p]) for state, iqc in zip(psi, iqcs, strict=True)]
+    psi_next = [iqc.filter.psi_next @ feed for iqc, feed in zip(iqcs, feeds, strict=True)]
+    s = [iqc.filter.s @ feed for iqc, feed in zip(iqcs, feeds, strict=True)]
+    _, p_at, *v_at = (
+        range(at.start, at.stop) for at in slices([sum(orders) + loop.nx, len(p), *sizes])
+    )
+    chi, chi_next = stack(*psi, x), stack(*psi_next, loop.x_next @ lift)
+    return _Signals(chi, chi_next, x, loop.z @ lift, psi, psi_next, s, p_at, v_at)
+
+
+def _iqc_terms(iqcs: list[Iqc], signals: _Signals, lags: int) -> Iterator[Matrix]:
+    """Yield sᵀMⱼs for each lag."""
+    pairs, none = list(zip(iqcs, signals.s, strict=True)), signals.chi[:0]
+    fixed = [(iqc, s) for iqc, s in pairs if len(iqc.M) == 1]
+    varying = [(iqc, s) for iqc, s in pairs if len(iqc.M) > 1]
+    shared = form(diagonal(*(iqc.M[0] for iqc, _ in fixed)), stack(none, *(s for _, s in fixed)))
+    s = stack(none, *(s for _, s in varying))
+    for j in range(lags):
+        yield shared + form(diagonal(*(iqc.M[j] for iqc, _ in varying)), s) if varying else shared
+
+
+def _terminal_cost(iqcs: list[Iqc], psi: list[Matrix], chi: Matrix) -> Matrix:
+    terms = (form(iqc.X, each) for iqc, each in zip(iqcs, psi, strict=True) if iqc.X is not None)
+    return sum(terms, Matrix.zeros(chi.shape[1], chi.shape[1]))
+
+
+def _supply(signals: _Signals, weights: Array) -> Matrix:
+    """Return Σ_b λ_b ‖v_b‖²."""
+    each = np.repeat(weights, [len(block) for block in signals.v_columns]) if len(weights) else []
+    start = signals.p_columns.stop
+    return diagonal(Matrix.zeros(start, start), *(Matrix.of([[weight]]) for weight in each))

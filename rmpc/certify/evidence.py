@@ -1,0 +1,81 @@
+"""What some checked proofs say about one output of a loop."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from flint import arb, fmpq
+
+from rmpc.certify.chains import check_chain, price
+from rmpc.certify.envelopes import Envelope, as_balls, least, least_entries, least_total
+from rmpc.certify.exact import rational
+from rmpc.certify.fields import ensure, instance, sequence, within
+from rmpc.certify.loops import Loop
+from rmpc.certify.records import Chain, Series
+from rmpc.certify.series import check_series
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """The impulse bounds f_b for each block of the input, and the peak chains."""
+
+    envelopes: dict[int, list[Envelope]]
+    peaks: list[Chain]
+
+    def impulses(self, block: int) -> list[Envelope]:
+        """Return every proved bound on the response to an impulse on a block."""
+        ensure(block in self.envelopes, f"No proof bounds the response to input {block + 1}.")
+        return self.envelopes[block]
+
+    def peak(self, radii: Mapping[int, float]) -> arb:
+        """Return the best bound on the output while ‖v_b‖ ≤ radii[b] and other blocks are zero."""
+        prices = (price(chain, radii) for chain in self.peaks)
+        bounds = [arb(each).sqrt() for each in prices if each is not None]
+        if not bounds or radii.keys() <= self.envelopes.keys():
+            bounds.append(
+                sum((least_total(self.impulses(b)) * r for b, r in radii.items()), arb(0))
+            )
+        return least(bounds)
+
+    def effects(self, blocks: Iterable[int], count: int) -> np.ndarray:
+        """Return Σ_b f_b(j) for the first lags j."""
+        zero = np.full(count, arb(0), dtype=object)
+        return sum((least_entries(self.impulses(b), count) for b in blocks), zero)
+
+
+def weigh_proofs(loop: Loop, proofs: object, *, superposed: bool) -> Evidence:
+    """Check series, impulse chains and peak chains, and collect what they prove."""
+    evidence = Evidence({}, [])
+    for i, proof in enumerate(sequence("proofs", proofs)):
+        with within(f"proof {i + 1}"):
+            if isinstance(proof, Series):
+                check_series(loop, proof)
+                found = [Envelope(f, rational(proof.rho)) for f in as_balls(proof.bounds).T]
+            elif instance("kind", instance("A proof", proof, Chain).kind, str) == "impulse":
+                check_chain(loop, proof, "impulse", superposed=True)
+                found = _impulse_bounds(loop, proof)
+            else:
+                check_chain(loop, proof, "peak", superposed=superposed)
+                evidence.peaks.append(proof)
+                continue
+        for block, envelope in zip(proof.inputs, found, strict=True):
+            evidence.envelopes.setdefault(block, []).append(envelope)
+    return evidence
+
+
+def lag_weights(chain: Chain) -> list[Envelope]:
+    """Return h_b(j) = ρʲ λⱼ_b for each block of a checked chain."""
+    powers = np.array([arb(chain.rho) ** j for j in range(len(chain.weights))], dtype=object)
+    return [Envelope(powers * each, rational(chain.rho) ** 2) for each in as_balls(chain.weights).T]
+
+
+def _impulse_bounds(loop: Loop, chain: Chain) -> list[Envelope]:
+    envelopes, direct = [], loop.z[:, loop.p].is_zero()
+    for block, h in zip(chain.inputs, lag_weights(chain), strict=True):
+        squares = list(h.head)
+        if direct:  # z = Dzv v at lag 0
+            feed_through = sum((d * d for d in loop.z[:, loop.v[block]].entries()), fmpq())
+            squares[0] = least([squares[0], arb(feed_through)])
+        roots = np.array([square.sqrt() for square in squares], dtype=object)
+        envelopes.append(Envelope(roots, rational(chain.rho)))
+    return envelopes

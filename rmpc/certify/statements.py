@@ -1,0 +1,67 @@
+"""What a valid record proves, and under which assumptions, in words."""
+
+from rmpc.certify.records import Claim, DesignRecord
+from rmpc.model.custom_iqc import CustomIQC
+from rmpc.model.problem import Problem, signal_name
+
+Statements = tuple[list[str], list[str]]
+
+
+def of_certificate(claim: Claim, problem: Problem) -> Statements:
+    """Return what a valid certificate proves, and its assumptions."""
+    bound = "xᵀQx ≤ 1 for the claimed Q" if claim.upper is None else f"‖z‖ ≤ {float(claim.upper)!r}"
+    proved = [f"{bound} at all times.", *_well_posed(problem)]
+    return proved, [*_model(problem), "The plant starts at x = 0, and u = 0."]
+
+
+def of_design(design: DesignRecord) -> Statements:
+    """Return what a valid design proves, and its assumptions."""
+    problem, count = design.problem, len(design.tubes)
+    first, limited = design.tubes[0], {limit.signal for limit in problem.limits}
+    margins = ", ".join(
+        f"{signal_name(problem, bound.signal)} {bound.margin:.6g}"
+        for bound in first.signals
+        if bound.signal in limited
+    )
+    each = "the tube" if count == 1 else f"each of the {count} tubes"
+    proved = [
+        f"In {each}, the whole error state is bounded, and every margin and impulse bound holds.",
+        *_well_posed(problem),
+        "The terminal set is invariant and bounds every signal, and the terminal cost falls by "
+        "the stage cost.",
+        "So if the first step finds a plan, every later step has one, and all limits hold at "
+        "every step. Whether a start has a plan is decided at that step.",
+    ]
+    if margins:
+        which = "" if count == 1 else " in the first tube"
+        proved.insert(1, f"The steady margins{which} are about: {margins}.")
+    assumptions = _model(problem)
+    if problem.measurement:
+        assumptions.append("The noise and the error of the first estimate stay in their sets.")
+    return proved, [
+        *assumptions,
+        "Each input is applied as returned, in the same sample.",
+        "Rounding in the controller's double-precision arithmetic stays below its back-off.",
+    ]
+
+
+def _well_posed(problem: Problem) -> list[str]:
+    if not problem.uncertainty or any(isinstance(b, CustomIQC) for b in problem.uncertainty):
+        return []
+    return ["The loop is well-posed for every admissible Δ."]
+
+
+def _model(problem: Problem) -> list[str]:
+    lines = ["The plant is the stated one, and w stays in its set."]
+    if problem.uncertainty:
+        kinds = ", ".join(dict.fromkeys(block.kind for block in problem.uncertainty))
+        lines.append(f"Δ is in its class ({kinds}) and at rest at the first step.")
+    for i, block in enumerate(problem.uncertainty):
+        if isinstance(block, CustomIQC):
+            linear = "is linear and " if block.linear else ""
+            lines.append(
+                f"Block {i + 1} of Δ {linear}satisfies its CustomIQC, and the loop has a solution."
+            )
+    if problem.plant.discretised:
+        lines.append("p and w are constant over each sample; nothing is said between samples.")
+    return lines

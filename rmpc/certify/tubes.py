@@ -1,0 +1,182 @@
+"""Check everything that a tube claims (docs/theory.md, "The tube")."""
+
+from dataclasses import replace
+
+import numpy as np
+from flint import arb
+
+from rmpc.certify.chains import check_chain, check_reach
+from rmpc.certify.definite import is_positive
+from rmpc.certify.envelopes import Envelope, as_balls, least, precise
+from rmpc.certify.evidence import Evidence, lag_weights, weigh_proofs
+from rmpc.certify.exact import Matrix, rational
+from rmpc.certify.fields import (
+    decay_rate,
+    ensure,
+    floats,
+    instance,
+    magnitudes,
+    sequence,
+    symmetric,
+    within,
+)
+from rmpc.certify.loops import ErrorSystem, Feedback, Loop, error_system, observer
+from rmpc.certify.records import Chain, SignalBound, Tube
+from rmpc.certify.terminal import check_terminal
+from rmpc.model.arrays import Array
+from rmpc.model.constraints import Signal
+from rmpc.model.custom_iqc import CustomIQC
+from rmpc.model.problem import Problem, measured_matrix, signal_name
+
+
+@precise()
+def check_tube(problem: Problem, tube: Tube) -> None:
+    """Prove a tube's bounds, its stability and its terminal ingredients.
+
+    Raises:
+        InvalidCertificateError: The message names the part that is not proved.
+    """
+    plant, measurement = instance("problem", problem, Problem).plant, problem.measurement
+    instance("A tube", tube, Tube)
+    center, signals = (
+        Matrix.of(floats("center", tube.center, plant.np, plant.nq)),
+        _signals(problem),
+    )
+    start = measurement.initial_error if measurement else None
+    system = error_system(problem, center, _feedback(problem, tube, center), signals, start)
+    bounds = [instance("A bound", each, SignalBound) for each in sequence("signals", tube.signals)]
+    ensure(
+        [instance("signal", bound.signal, tuple) for bound in bounds] == signals,
+        "There must be a bound for each constrained signal, then for each other measured one.",
+    )
+    check_stability(system.loop, tube.state_scale, tube.stability)
+    radii, ellipsoid = _constant_inputs(problem, tube, system), None
+    if tube.ellipsoid is not None or tube.ellipsoid_proof is not None:
+        with within("ellipsoid"):
+            ensure(radii is not None, "Only a constant tube has one.")
+            ellipsoid = symmetric("Q", tube.ellipsoid, system.loop.nx)
+            proof = instance("Its proof", tube.ellipsoid_proof, Chain)
+            check_reach(system.loop, proof, ellipsoid, radii or {}, superposed=True)
+
+    for row, bound in enumerate(bounds):
+        with within(signal_name(problem, signals[row])):
+            loop = system.loop.with_output(row)
+            evidence = weigh_proofs(loop, bound.proofs, superposed=True)
+            _check_margins(system, bound, evidence)
+            _check_impulses(system, bound, evidence)
+            _check_energy(system, bound, evidence, problem.tube == "conic")
+            if radii is None:
+                ensure(bound.total is None, "Only a constant tube has a total.")
+            else:
+                _check_total(system, loop, bound, evidence, radii, ellipsoid)
+    with within("terminal"):
+        check_terminal(problem, center, signals, tube.terminal)
+
+
+def check_stability(loop: Loop, state_scale: Array, chain: Chain) -> None:
+    """Prove that the loop is well-posed, that effects add, and that its whole state is bounded."""
+    for block in loop.uncertainty:
+        linear = block.linear if isinstance(block, CustomIQC) else True
+        ensure(linear, "Effects of separate inputs are added here, so a CustomIQC must be linear.")
+    with within("stability"):
+        scale = floats("state_scale", state_scale, loop.nx)
+        ensure((scale > 0).all(), "state_scale must be positive.")
+        z = Matrix.of(scale[:, None] * np.eye(*loop.x_next.shape))
+        check_chain(replace(loop, z=z), chain, "peak", superposed=True)
+        ensure(len(chain.inputs) == len(loop.sizes), "The proof leaves out an input.")
+
+
+def _signals(problem: Problem) -> list[Signal]:
+    kind = "y" if problem.measurement else "x"
+    measured = [Signal(kind, i) for i in range(len(measured_matrix(problem)))]
+    return list(dict.fromkeys([limit.signal for limit in problem.limits] + measured))
+
+
+def _feedback(problem: Problem, tube: Tube, center: Matrix) -> Feedback:
+    nx, nu, measurement = problem.plant.nx, problem.plant.nu, problem.measurement
+    if problem.feedback is not None:
+        K = floats("K", tube.K, *problem.feedback.D.shape)
+        ensure(_same(K, problem.feedback.D) and tube.L is None, "K is not the problem's feedback.")
+        return Feedback.of(problem.feedback)
+    K = floats("K", tube.K, nu, nx)
+    ensure(_same(K, problem.K), "K is not the problem's tube gain.")
+    if measurement is None:
+        ensure(tube.L is None, "L needs a measurement.")
+        return Feedback(Matrix.zeros(0, 0), Matrix.zeros(0, nx), Matrix.zeros(nu, 0), Matrix.of(K))
+    L = floats("L", tube.L, nx, len(measurement.C))
+    ensure(_same(L, measurement.L), "L is not the problem's observer gain.")
+    return observer(problem, center, Matrix.of(K), Matrix.of(L))
+
+
+def _same(found: Array, fixed: Array | None) -> bool:
+    return fixed is None or np.array_equal(found, fixed)
+
+
+def _constant_inputs(problem: Problem, tube: Tube, system: ErrorSystem) -> dict[int, float] | None:
+    """Return the radius of each input that the `constant` tube covers; None for other tubes."""
+    if problem.tube != "constant":
+        ensure(tube.q_max is None, "Only a constant tube has q_max.")
+        return None
+    q_max = magnitudes("q_max", tube.q_max, len(system.plan))
+    ensure(_same(q_max, problem.q_max), "q_max is not the problem's.")
+    return dict.fromkeys(system.disturbances, 1.0) | dict(
+        zip(system.plan, q_max.tolist(), strict=True)
+    )
+
+
+def _check_margins(system: ErrorSystem, bound: SignalBound, evidence: Evidence) -> None:
+    margin, growth = magnitudes("margin", bound.margin), magnitudes("growth", bound.growth, None)
+    steady = evidence.peak(dict.fromkeys(system.disturbances, 1.0))
+    ensure(
+        steady <= float(margin), f"margin {float(margin):g} is below the proved {float(steady):g}."
+    )
+    ensure((np.diff(growth, append=margin) >= 0).all(), "growth must rise towards margin.")
+    if len(growth):
+        sums = evidence.effects(system.disturbances, len(growth)).cumsum()
+        for k, (proved, claimed) in enumerate(zip(sums, as_balls(growth), strict=True)):
+            ensure(proved <= claimed or steady <= claimed, f"growth is too low at step {k}.")
+
+
+def _check_impulses(system: ErrorSystem, bound: SignalBound, evidence: Evidence) -> None:
+    rate = decay_rate("rate", bound.rate)
+    impulse = magnitudes("impulse", bound.impulse, None, len(system.plan))
+    initial = magnitudes("initial", bound.initial, None)
+    ensure(len(impulse) and len(initial), "impulse and initial must have at least one lag.")
+    for c, block in enumerate(system.plan):
+        covered = Envelope.of(impulse[:, c], rate).covers([evidence.impulses(block)])
+        ensure(covered, f"impulse is below what is proved for channel {c + 1}.")
+    after_the_kick = [[f.shifted() for f in evidence.impulses(b)] for b in system.initial]
+    ensure(Envelope.of(initial, rate).covers(after_the_kick), "initial is below what is proved.")
+
+
+def _check_energy(system: ErrorSystem, bound: SignalBound, evidence: Evidence, conic: bool) -> None:
+    energy = magnitudes("energy", bound.energy, None, len(system.plan))
+    rate = decay_rate("energy_rate", bound.energy_rate)
+    if not system.plan or not (conic or len(energy)):
+        return
+    ensure(len(energy), "A conic tube needs energy.")
+    claimed = dict(zip(system.plan, (Envelope.of(h, rate) for h in energy.T), strict=True))
+    # The weights of different chains cannot be mixed: one chain must serve all lags and channels.
+    options = (dict(zip(chain.inputs, lag_weights(chain), strict=True)) for chain in evidence.peaks)
+    ensure(
+        any(all(b in h and claimed[b].covers([[h[b]]]) for b in claimed) for h in options),
+        "energy is below what is proved.",
+    )
+
+
+def _check_total(
+    system: ErrorSystem,
+    loop: Loop,
+    bound: SignalBound,
+    evidence: Evidence,
+    radii: dict[int, float],
+    ellipsoid: Matrix | None,
+) -> None:
+    total = float(magnitudes("total", bound.total))
+    if ellipsoid is not None and loop.z[:, loop.nx :].is_zero():
+        c = loop.z[:, : loop.nx]
+        if is_positive(ellipsoid * rational(total) ** 2 - c.T @ c, strict=False):
+            return
+    parts = ({b: radii[b] for b in blocks} for blocks in (system.disturbances, system.plan))
+    proved = least([evidence.peak(radii), sum(map(evidence.peak, parts), arb(0))])
+    ensure(proved <= total, f"total {total:g} is below the proved {float(proved):g}.")

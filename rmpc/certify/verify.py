@@ -1,0 +1,78 @@
+"""Decide whether a record proves what it claims, from the data in it alone."""
+
+from dataclasses import dataclass
+
+from rmpc.certify import ownership, statements
+from rmpc.certify.certificates import check_certificate
+from rmpc.certify.fields import ensure, sequence, within
+from rmpc.certify.records import Certificate, DesignRecord
+from rmpc.certify.tubes import check_tube
+from rmpc.model.arrays import require
+from rmpc.model.effort import report_progress
+from rmpc.model.errors import InvalidCertificateError
+from rmpc.model.problem import Problem
+
+__all__ = ["Verdict", "check_certificate", "check_tube", "verify"]
+
+Record = Certificate | DesignRecord
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The outcome of `verify`. It is true if the record is valid.
+
+    Attributes:
+        proved: What holds, in words. Empty unless `valid`.
+        assumptions: What that rests on, and rmpc cannot check.
+        failure: The first part that is not proved.
+    """
+
+    valid: bool
+    proved: tuple[str, ...] = ()
+    assumptions: tuple[str, ...] = ()
+    failure: str | None = None
+
+    def __bool__(self) -> bool:
+        return self.valid
+
+    def __str__(self) -> str:
+        if not self.valid:
+            return f"Invalid. {self.failure}"
+        proved, assumed = (
+            [f"  - {line}" for line in part] for part in (self.proved, self.assumptions)
+        )
+        return "\n".join(["Valid. Proved:", *proved, "Assuming:", *assumed])
+
+
+def verify(item: Record, problem: Problem | None = None) -> Verdict:
+    """Rebuild every inequality of a certificate or design, and decide it rigorously.
+
+    Args:
+        problem: Also check that the item belongs to this problem. Names and the settings of
+            simulations may differ.
+    """
+    require("The item to verify", item, Record, "a certificate or design")
+    require("problem", problem, Problem | None, "a Problem")
+    try:
+        own, parts, proved, assumptions = _check(item)
+        if problem is not None:
+            ownership.check_ownership(own, problem, parts)
+            proved.append("It belongs to the given problem.")
+    except InvalidCertificateError as error:
+        return Verdict(False, failure=str(error))
+    return Verdict(True, tuple(proved), tuple(assumptions))
+
+
+def _check(item: Record) -> tuple[Problem, tuple[str, ...], list[str], list[str]]:
+    """Return a valid item's problem, the parts of it that matter, and its statements."""
+    if isinstance(item, Certificate):
+        check_certificate(item)
+        own = Problem(item.plant, item.uncertainty, item.disturbance)
+        return own, ownership.CERTIFICATE, *statements.of_certificate(item.claim, own)
+    tubes = sequence("tubes", item.tubes)
+    ensure(tubes, "A design needs at least one tube.")
+    for i, tube in enumerate(tubes):
+        with within(f"tube {i + 1}"):
+            check_tube(item.problem, tube)
+        report_progress("Verifying the tubes", i + 1, len(tubes))
+    return item.problem, ownership.DESIGN, *statements.of_design(item)
