@@ -1,0 +1,171 @@
+"""`rmpc design` and `rmpc simulate`, and the parts of them that `rmpc run` shares."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import rmpc
+from rmpc.cli.answer import NO, YES, Answer
+from rmpc.cli.outputs import check_outputs, save_plot, wrote
+from rmpc.cli.terminal import table
+from rmpc.io.artifacts import is_artifact
+from rmpc.io.disk import located
+from rmpc.io.matlab_text import read_literal
+from rmpc.model.arrays import Array, as_vector
+from rmpc.model.effort import report_progress
+from rmpc.model.errors import InputError
+from rmpc.model.problem import Problem
+from rmpc.mpc.design import Design
+from rmpc.report.digits import count
+from rmpc.report.findings import (
+    campaign_cautions,
+    campaign_verdict,
+    limit_rows,
+    step_time_summary,
+    tightest_limits,
+)
+from rmpc.simulation.summary import Campaign
+
+_MOST_ROWS = 24
+_LARGEST_PRINTED_K = 24
+
+
+@dataclass(frozen=True)
+class Work:
+    """How hard to work, and where."""
+
+    effort: str
+    jobs: int
+    scheduler: str | None
+
+    def design(self, source: Problem | Design) -> Design:
+        """Design a problem; a design stays as it is."""
+        if isinstance(source, Design):
+            return source
+        report_progress("Designing", 0)
+        return rmpc.design(source, effort=self.effort, jobs=self.jobs, scheduler=self.scheduler)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The options of a simulation."""
+
+    runs: int
+    seed: int
+    steps: int | None
+    x0: str | None
+    solver: str
+
+    def load(self, file: Path) -> Problem | Design:
+        """Read a problem or a design, and refuse now what would stop its simulation later."""
+        source = rmpc.load_design(file) if is_artifact(file) else rmpc.load(file)
+        self._start(source.problem if isinstance(source, Design) else source)
+        return source
+
+    def simulate(self, design: Design, work: Work) -> Campaign:
+        """Run the campaign."""
+        return rmpc.simulate(
+            design,
+            runs=self.runs,
+            seed=self.seed,
+            steps=self.steps,
+            x0=self._start(design.problem),
+            solver=self.solver,
+            jobs=work.jobs,
+            scheduler=work.scheduler,
+        )
+
+    def _start(self, problem: Problem) -> Array:
+        if self.x0 is None:
+            if problem.x0 is None:
+                raise InputError("A simulation needs a start: give x0 under [simulation], or --x0.")
+            return problem.x0
+        with located("--x0"):
+            entries = read_literal(self.x0 if "[" in self.x0 else f"[{self.x0}]")
+        return as_vector("--x0", entries, problem.plant.nx)
+
+
+def design(file: Path, output: Path | None, plot: Path | None, work: Work) -> Answer:
+    """Design a controller."""
+    problem = rmpc.load(file)
+    check_outputs(file, output, plot=plot)
+    found = work.design(problem)
+    if output is not None:
+        found.save(output)
+    save_plot(found, plot)
+    text = [design_text(found), limits_text(found), wrote(output, plot)]
+    return Answer(YES, design_data(found), text)
+
+
+def simulate(file: Path, csv: Path | None, plot: Path | None, work: Work, trial: Trial) -> Answer:
+    """Simulate a problem or a saved design."""
+    source = trial.load(file)
+    check_outputs(file, csv, plot=plot)
+    found = work.design(source)
+    campaign = trial.simulate(found, work)
+    if csv is not None:
+        campaign.worst.to_csv(csv)
+    save_plot(campaign, plot)
+    text = [limits_text(found, campaign), campaign_text(campaign), wrote(csv, plot)]
+    return Answer(YES if campaign.safe else NO, campaign_data(campaign), text)
+
+
+def design_data(found: Design) -> dict[str, Any]:
+    """Return a design's keys for `--json`."""
+    margins = [{"name": m.name, "bound": m.bound, "margin": m.margin} for m in found.margins]
+    return {"K": found.K, "margins": margins, "tube": found.problem.tube}
+
+
+def campaign_data(campaign: Campaign) -> dict[str, Any]:
+    """Return a campaign's keys for `--json`."""
+    keys = (
+        "runs", "violations", "worst_slack", "safe", "violating_runs", "infeasible_steps",
+        "fallback_steps", "unguaranteed_steps", "tube_exits", "mean_cost", "worst_cost",
+    )  # fmt: skip
+    times = campaign.step_times
+    return {key: getattr(campaign, key) for key in keys} | {
+        "approaches": [
+            {"name": a.name, "bound": a.bound, "slack": a.slack, "step": a.step, "kind": a.run.kind}
+            for a in campaign.approaches
+        ],
+        "step_seconds": {"median": times.median, "p99": times.p99, "worst": times.worst},
+    }
+
+
+def design_text(found: Design) -> str:
+    """Describe a design in a few lines."""
+    problem, K = found.problem, found.K
+    lines = [f"Design verified exactly: {problem.tube} tube, horizon {problem.horizon}."]
+    if K.size <= _LARGEST_PRINTED_K:
+        rows = "; ".join(" ".join(f"{entry:.6g}" for entry in row) for row in K)
+        others = len(found.tubes) - 1
+        more = f", and {count(others, 'more gain')} for other starts" if others else ""
+        lines.append(f"Tube gain K = [{rows}]{more}.")
+    return "\n".join(lines)
+
+
+def limits_text(found: Design, campaign: Campaign | None = None) -> str:
+    """Tabulate the limits; of many, those with the least slack or the largest margin."""
+    rows = limit_rows(found, campaign)
+    if not rows:
+        return ""
+    notes = ["margin: the steady effect of disturbance and noise, proved."]
+    if len(rows) > _MOST_ROWS:
+        notes.append(
+            f"These are the {_MOST_ROWS} tightest of {len(rows)} limits; --json prints all."
+        )
+        rows = [rows[i] for i in tightest_limits(found, campaign, _MOST_ROWS)]
+    head = ["limit", "bound", "margin"]
+    if campaign is not None:
+        head += ["tube: w", "tube: Δ", "closest", "slack"]
+        notes.insert(
+            1, "tube: its largest half-width, by cause. closest, slack: the nearest of any run."
+        )
+    cells = [[*map(str, row[: len(head)]), "VIOLATED" if row.broken else ""] for row in rows]
+    return "\n".join([table([[*head, ""], *cells], "<" + ">" * (len(head) - 1) + "<"), "", *notes])
+
+
+def campaign_text(campaign: Campaign) -> str:
+    """Say what a campaign saw."""
+    times = f"Step time: {step_time_summary(campaign)}."
+    return "\n".join([times, *campaign_cautions(campaign), campaign_verdict(campaign)])

@@ -1,0 +1,62 @@
+"""`rmpc run`: the main job."""
+
+from dataclasses import replace
+from hashlib import sha256
+from pathlib import Path
+
+from rmpc.certify.verify import verify
+from rmpc.cli.answer import NO, YES, Answer, failure
+from rmpc.cli.control import (
+    Trial,
+    Work,
+    campaign_data,
+    campaign_text,
+    design_data,
+    design_text,
+    limits_text,
+)
+from rmpc.cli.outputs import check_folder, make_folder, same_file
+from rmpc.io.artifacts import load_artifact
+from rmpc.model.effort import report_progress
+from rmpc.model.errors import InvalidCertificateError, RmpcError
+from rmpc.mpc.design import Design
+from rmpc.report.findings import Findings
+from rmpc.report.folder import FILES, REPORT, write_folder
+
+
+def run(file: Path, folder: Path, work: Work, trial: Trial, warnings: list[str]) -> Answer:
+    """Design, verify, simulate and report. A campaign that cannot run still gets its report."""
+    source, saved = trial.load(file), folder / "design.json"
+    in_place = isinstance(source, Design) and same_file(file, saved)
+    check_folder(file, folder, [*FILES] if in_place else [*FILES, saved.name])
+    design = work.design(source)
+    make_folder(folder)
+    if not in_place:
+        design.save(saved)
+
+    # The file is what a colleague receives, so the file is what is verified.
+    report_progress("Verifying", 0)
+    verdict = verify(load_artifact(saved), design.problem)
+    digest = sha256(saved.read_bytes()).hexdigest()
+    if not verdict.valid:
+        raise InvalidCertificateError(f"{saved}: {verdict}")
+    campaign, error = None, None
+    try:
+        campaign = trial.simulate(design, work)
+    except RmpcError as stopped:
+        error = stopped
+    findings = Findings(
+        file.name, design, verdict, campaign, error, trial.seed, tuple(warnings),
+        problem_file=None if isinstance(source, Design) else file.name, digest=digest,
+    )  # fmt: skip
+    files = [saved, *write_folder(findings, folder)]
+
+    data = design_data(design) | {"valid": True, "files": [str(path) for path in files]}
+    text = [design_text(design), limits_text(design, campaign)]
+    closing = f"Report: {folder / REPORT}"
+    if campaign is None:
+        assert error is not None
+        failed = failure(error)
+        return replace(failed, data=data | failed.data, text=[*text, closing])
+    text += [campaign_text(campaign), closing]
+    return Answer(YES if findings.held else NO, data | campaign_data(campaign), text)

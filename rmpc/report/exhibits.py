@@ -1,0 +1,177 @@
+"""The figures of a report, each with its caption or with the reason why it is left out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from rmpc.analysis.iqc.selection import Settings
+from rmpc.analysis.lower import worst_peak
+from rmpc.analysis.reach import reachable_set
+from rmpc.analysis.task import Task
+from rmpc.analysis.tuning import seconds
+from rmpc.certify.records import Chain
+from rmpc.model.effort import progress, report_progress
+from rmpc.model.errors import RmpcError
+from rmpc.model.problem import signal_name
+from rmpc.model.sets import Ball, Product
+from rmpc.report.canvas import offscreen, picture
+from rmpc.report.digits import count, exact
+from rmpc.report.ellipsoid import plot_shadow
+from rmpc.report.findings import Findings, tightest_limits
+from rmpc.report.limit_bars import plot_margins
+from rmpc.report.rates import basis_of, plot_rates
+from rmpc.report.step_times import plot_step_times
+from rmpc.report.tightened_set import limited_plane, plot_tightened
+from rmpc.report.trajectories import MOST_PANELS, panels, plot_campaign
+from rmpc.tightening.error_system import ErrorSystem, error_system
+
+_SECONDS_PER_PROGRAM = 0.12  # by the analysis's fixed model of time; a figure solves dozens
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """A figure in two formats; or neither, and then `caption` says why."""
+
+    title: str
+    caption: str
+    svg: str | None = None
+    png: bytes | None = None
+
+
+Drawn = tuple[Axes | None, str]
+
+
+def exhibits(findings: Findings) -> dict[str, Exhibit]:
+    """Draw every figure of `FIGURES`."""
+    found = {}
+    for i, (name, (title, draw)) in enumerate(FIGURES.items()):
+        report_progress("Drawing the report", i, len(FIGURES))
+        with offscreen(), progress(None):
+            try:
+                ax, caption = draw(findings)
+            except (RmpcError, np.linalg.LinAlgError) as error:
+                ax, caption = None, f"Left out; the proof does not rest on it. {error}"
+            files = () if ax is None else (picture(ax, "svg").decode(), picture(ax, "png"))
+        found[name] = Exhibit(title, caption, *files)
+    return found
+
+
+def _margins(findings: Findings) -> Drawn:
+    if not findings.design.problem.limits:
+        return None, "The problem has no limits."
+    return plot_margins(findings.design, findings.campaign), (
+        "The plan keeps the tube's width away from each limit; the true signal may use that room. "
+        "A limit without an opposite one is measured against its own size."
+    )
+
+
+def _trajectories(findings: Findings) -> Drawn:
+    if (campaign := findings.campaign) is None:
+        return None, "The simulation did not run."
+    run, signals = campaign.worst, len(panels(campaign.problem))
+    aim = f", aimed at {run.target}" if run.target else ""
+    caption = f"Run {run.index + 1} ({run.kind}{aim})"
+    if campaign.problem.limits:
+        caption += " had the least slack. Grey: the first run, and those closest to other limits"
+    if signals > MOST_PANELS:
+        caption += f". These are the {MOST_PANELS} of {signals} signals nearest to a limit"
+    return plot_campaign(campaign), f"{caption}."
+
+
+def _tightened(findings: Findings) -> Drawn:
+    problem = findings.design.problem
+    if limited_plane(problem) is None:
+        return None, "There is no plane to draw: that takes two states with a limit on them."
+    caption = "The limits, less the steady margin for the disturbance."
+    if problem.tube == "constant":
+        caption = "The limits, less the fixed margin for disturbance and uncertainty."
+    elif problem.uncertainty:
+        caption += " Online, each plan also leaves room for the uncertainty that it excites."
+    if problem.plant.nx > 2:
+        caption += " Limits that involve other states are not drawn."
+    return plot_tightened(findings.design, findings.campaign), caption
+
+
+def _reachable(findings: Findings) -> Drawn:
+    problem, system = findings.design.problem, _system(findings)
+    if reason := _left_out(system, Settings(lookback=2)):
+        return None, reason
+    plant = system.as_plant()
+    found = reachable_set(plant, problem.uncertainty, _unit_balls(system), effort="low")
+    names = [f"error of {name}" for name in problem.plant.x_names]
+    names += [f"feedback state {i + 1}" for i in range(plant.nx - len(names))]
+    return plot_shadow(found, names, limited_plane(problem) or [0, 1]), (
+        f"How far {_causes(findings)} can move the state from a plan at rest, for any admissible "
+        "Δ. The ellipsoid is verified, at low effort; each point was reached by an actual run."
+    )
+
+
+def _rates(findings: Findings) -> Drawn:
+    design, system = findings.design, _system(findings)
+    problem, bounds = design.problem, design.tubes[0].signals
+    row = 0
+    if problem.limits:
+        (widest,) = tightest_limits(design, None, 1)
+        row = system.signals.index(problem.limits[widest].signal)
+    bound, name = bounds[row], signal_name(problem, system.signals[row])
+    own = [proof for proof in bound.proofs if set(system.disturbances) <= set(proof.inputs)]
+    own.sort(key=lambda proof: not (isinstance(proof, Chain) and proof.kind == "peak"))
+    if reason := _left_out(system, basis_of(own[0]) if own else Settings()):
+        return None, reason
+    system = replace(system, loop=system.loop.with_output(row))
+    task = Task("peak", system.loop, system.disturbances, np.ones(len(system.disturbances)))
+    reached = worst_peak(system.as_plant(), problem.uncertainty, _unit_balls(system), level=0).peak
+    return plot_rates(task, own[0], bound.margin, reached, f"margin of {name}", None), (
+        f"The peak error of {name} from {_causes(findings)}. The true peak lies between the two "
+        "level lines. The curves show the search over ρ, and are not verified."
+    )
+
+
+def _step_times(findings: Findings) -> Drawn:
+    if (campaign := findings.campaign) is None:
+        return None, "The simulation did not run."
+    steps, dt = int(campaign.step_times.counts.sum()), campaign.problem.plant.dt
+    caption = (
+        f"Whole calls of the controller over {count(steps, 'step')}, on the simulating machine."
+    )
+    if dt:
+        caption += f" The plant's sample time is {exact(dt)}."
+    return plot_step_times(campaign.step_times), caption
+
+
+def _system(findings: Findings) -> ErrorSystem:
+    tube = findings.design.tubes[0]
+    return error_system(findings.design.problem, tube.K, tube.L)
+
+
+def _unit_balls(system: ErrorSystem) -> Product:
+    return Product(tuple(Ball(size=system.loop.sizes[b]) for b in system.disturbances))
+
+
+def _causes(findings: Findings) -> str:
+    return "disturbance and noise" if findings.design.problem.measurement else "the disturbance"
+
+
+def _left_out(system: ErrorSystem, settings: Settings) -> str | None:
+    loop = system.loop.with_inputs(system.disturbances, np.ones(len(system.disturbances)))
+    if not loop.Bv.any() and not loop.Dqv.any():
+        return "No disturbance or noise acts on the state, so there is nothing to draw."
+    if seconds(loop, settings) > _SECONDS_PER_PROGRAM:
+        return (
+            f"Left out: with {count(len(loop.A), 'state')} and {count(len(loop.Cq), 'channel')} of "
+            "uncertainty it would take long to draw. The proof does not rest on it."
+        )
+    return None
+
+
+FIGURES: dict[str, tuple[str, Callable[[Findings], Drawn]]] = {
+    "margins": ("Room before each limit", _margins),
+    "trajectories": ("Trajectories in their tubes", _trajectories),
+    "tightened-set": ("The tightened set", _tightened),
+    "reachable-set": ("The reachable error", _reachable),
+    "gamma-rho": ("The margin γ against ρ", _rates),
+    "step-times": ("Step times", _step_times),
+}
+"""Each figure's file name, title and drawing."""

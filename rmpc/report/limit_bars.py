@@ -1,0 +1,101 @@
+"""A row for each limit: how much room is set aside, proved or left before it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from rmpc.model.arrays import Array
+from rmpc.model.constraints import Limit
+from rmpc.report import canvas
+from rmpc.report.canvas import DELTA, GOOD, INK, LIMIT, LITERAL, TRUE, TUBE
+from rmpc.report.findings import rooms, tightest_limits, widest_tubes
+
+if TYPE_CHECKING:
+    from rmpc.mpc.design import Design
+    from rmpc.simulation.summary import Campaign
+
+_MOST_BARS = 24
+_OFF_SCALE = 200.0  # per cent
+
+
+def plot_margins(design: Design, campaign: Campaign | None = None, ax: Axes | None = None) -> Axes:
+    """Draw each limit's steady margin; with a campaign, its widest tube and closest approach."""
+    limits = design.problem.limits
+    margin = np.array([m.margin for m in design.margins])
+    percent = 100 / rooms(limits, 4 * margin)
+    rows = tightest_limits(design, campaign, _MOST_BARS)
+    ax = _name_rows(ax, limits, rows)
+    if campaign is None:
+        label = "steady margin for the disturbance"
+        _bars(ax, (margin * percent)[rows], color=TUBE, label=label)
+        return _finish(ax)
+    slack = np.array([near.slack for near in campaign.approaches]) * percent
+    by_w, by_delta = (np.nan_to_num(part * percent)[rows] for part in widest_tubes(campaign))
+    _bars(ax, by_w, color=TUBE, label="widest tube: disturbance")
+    if design.problem.uncertainty:
+        _bars(ax, by_delta, left=by_w, color=DELTA, label="widest tube: uncertainty")
+    _marks(ax, (margin * percent)[rows], "|", INK, "steady margin", markersize=14)
+    _approaches(ax, slack[rows], "closest approach")
+    return _finish(ax)
+
+
+def plot_safety(safety: Any, ax: Axes | None = None) -> Axes:
+    """Draw the violating run if there is one; else how far each limit is proved and seen to be."""
+    if safety.run is not None:
+        return safety.run.plot(ax)
+    limits = safety.problem.limits
+    sign, bound = np.array([(m.sign, m.bound) for m in limits]).reshape(-1, 2).T
+    extremes = np.array([(m.proved, m.reached) for m in safety.limits], dtype=float)
+    proved, reached = sign * (bound - extremes.reshape(-1, 2).T)
+    percent = 100 / rooms(limits, 2 * reached)
+    rows = sorted(np.argsort(np.nan_to_num(proved * percent, nan=-np.inf))[:_MOST_BARS].tolist())
+    ax = _name_rows(ax, limits, rows)
+    free = (proved * percent)[rows]
+    _bars(ax, np.where(free > 0, free, 0), color=GOOD, alpha=0.45, label="proved out of reach")
+    if (free < 0).any():
+        _bars(ax, np.where(free < 0, free, 0), color=DELTA, label="not ruled out")
+    _approaches(ax, (reached * percent)[rows], "closest approach found")
+    return _finish(ax)
+
+
+def _name_rows(ax: Axes | None, limits: Sequence[Limit], rows: list[int]) -> Axes:
+    names = [canvas.folded(limits[i].name) for i in rows]
+    lines = max((name.count("\n") + 1 for name in names), default=1)
+    ax = canvas.axes(ax, 10.8, 1.1 + (0.12 + 0.16 * lines) * max(len(rows), 2))
+    ax.set_yticks(range(len(rows)), names, **LITERAL)
+    ax.set_ylim(max(len(rows), 1) - 0.5, -0.5)
+    ax.grid(False, axis="y")
+    more = f" ({len(rows)} of {len(limits)} limits)" if len(rows) < len(limits) else ""
+    ax.set_xlabel(f"distance from the limit, in % of the signal's half-range{more}", color=INK)
+    if not limits:
+        ax.text(0.5, 0.5, "The problem has no limits.", ha="center", transform=ax.transAxes)
+    return ax
+
+
+def _bars(ax: Axes, widths: Array, **style: Any) -> None:
+    for bar in ax.barh(range(len(widths)), widths.clip(-_OFF_SCALE, _OFF_SCALE), 0.6, **style):
+        bar.sticky_edges.x.clear()  # type: ignore[union-attr]
+
+
+def _marks(ax: Axes, places: Array, marker: str, color: str, label: str, **style: Any) -> None:
+    if not np.isnan(places).all():
+        shown = places.clip(-_OFF_SCALE, _OFF_SCALE)
+        ax.plot(shown, range(len(places)), marker, color=color, label=label, **style)
+
+
+def _approaches(ax: Axes, slack: Array, label: str) -> None:
+    _marks(ax, np.where((slack >= 0) & (slack <= _OFF_SCALE), slack, np.nan), "o", TRUE, label)
+    _marks(ax, np.where(slack > _OFF_SCALE, slack, np.nan), ">", TRUE, "further still")
+    _marks(ax, np.where(slack < 0, slack, np.nan), "X", LIMIT, "violation", markersize=8)
+
+
+def _finish(ax: Axes) -> Axes:
+    ax.axvline(0, color=LIMIT, linewidth=1.2, label="limit")
+    low, high = ax.dataLim.intervalx
+    ax.set_xlim(min(low, 0) - 2, max(high, 100) + 2)
+    canvas.legend(ax, 4)
+    return ax

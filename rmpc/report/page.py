@@ -1,0 +1,235 @@
+"""The report as one HTML page that needs no other file and runs no script."""
+
+import re
+import shlex
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib.resources import files
+
+from rmpc.model.errors import InfeasibleError
+from rmpc.report.digits import count
+from rmpc.report.exhibits import Exhibit
+from rmpc.report.findings import (
+    Findings,
+    advice_lines,
+    campaign_cautions,
+    campaign_verdict,
+    limit_rows,
+    step_time_summary,
+    tightest_limits,
+)
+from rmpc.report.version import version
+
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+_OPEN_ITEMS = 8
+_OPEN_ROWS = 30
+_LARGEST_K = 8
+
+
+class Markup(str):
+    """Text that is HTML already. All other text is escaped on its way into the page."""
+
+
+def tag(name: str, *children: str, **attributes: str) -> Markup:
+    """Return an element. `kind` stands for the attribute `class`.
+
+    >>> tag("p", "a < b", tag("i", "c"), kind="note")
+    '<p class="note">a &lt; b<i>c</i></p>'
+    """
+    pairs = "".join(
+        f' {"class" if key == "kind" else key}="{escape(value)}"'
+        for key, value in attributes.items()
+        if value
+    )
+    inside = "".join(c if isinstance(c, Markup) else escape(c, quote=False) for c in children)
+    return Markup(f"<{name}{pairs}>{inside}</{name}>")
+
+
+def page(findings: Findings, figures: dict[str, Exhibit]) -> str:
+    """Return the report: the verdict first, then the evidence."""
+    shown = {name: _figure(each) for name, each in figures.items()}
+    small = ("tightened-set", "reachable-set", "gamma-rho", "step-times")
+    body = [
+        tag("header", tag("p", "Robust MPC report", kind="kicker"), tag("h1", findings.title)),
+        _verdict(findings),
+        _section("Constraints", _constraints(findings), shown["margins"]),
+        _section("Closed loop", shown["trajectories"]),
+        _section("Sets, bounds and speed", tag("div", *map(shown.__getitem__, small), kind="pair")),
+        _section("The design", _facts(findings)),
+        _section("Check it yourself", *_checking(findings)),
+        tag("footer", f"Written by rmpc {version()}. Bounds are rounded outward."),
+    ]
+    style = files("rmpc.report").joinpath("report.css").read_text(encoding="utf-8")
+    text = "\n".join(
+        [
+            '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+            '<meta name="viewport" content="width=device-width, initial-scale=1">',
+            '<link rel="icon" href="data:,">',
+            tag("title", f"{findings.title}: rmpc report"),
+            f"<style>\n{style}</style>\n</head>\n<body>\n<main>",
+            *body,
+            "</main>\n</body>\n</html>\n",
+        ]
+    )
+    return text.encode(errors="replace").decode()  # a file's name need not be Unicode
+
+
+def _verdict(findings: Findings) -> Markup:
+    verdict, campaign = findings.verdict, findings.campaign
+    proof = "The design is verified exactly."
+    if not verdict.valid:
+        proof = f"The design does not verify: {verdict.failure}"
+    if campaign is None:
+        word = "No plan from this start"
+        word = word if isinstance(findings.failure, InfeasibleError) else "Not simulated"
+        sentence = "The simulation did not run, so nothing is known of this start."
+    else:
+        word = "Constraints violated" if campaign.violations else "The controller failed"
+        word = "Proved, and held in simulation" if findings.held else word
+        sentence = campaign_verdict(campaign)
+    cautions = [*findings.warnings, *(campaign_cautions(campaign) if campaign else ())]
+    banner = tag(
+        "div",
+        tag("h2", word if verdict.valid else "Not proved"),
+        tag("p", f"{proof} {sentence}"),
+        kind="banner good" if findings.held else "banner bad",
+    )
+    columns = {
+        "What is proved": verdict.proved,
+        "Under these assumptions": verdict.assumptions,
+        "What the simulation saw": _seen(findings),
+    }
+    cards = (tag("div", tag("h3", title), *_list(items)) for title, items in columns.items())
+    notes = (tag("p", tag("strong", "Note. "), text, kind="caution") for text in cautions)
+    return tag("section", banner, *notes, tag("div", *cards, kind="cards"), id="verdict")
+
+
+def _seen(findings: Findings) -> list[str]:
+    if (campaign := findings.campaign) is None:
+        error = findings.failure
+        cures = advice_lines(error.advice) if isinstance(error, InfeasibleError) else []
+        return [str(error), *(f"What would work: {cure}." for cure in cures)]
+    start = ", ".join(f"{entry:g}" for entry in campaign.first.x[0, :_LARGEST_K])
+    start += ", …" if campaign.problem.plant.nx > _LARGEST_K else ""
+    seen = [
+        f"{count(campaign.runs, 'run')} of the true plant with seed {findings.seed}; the first "
+        f"starts at x = ({start}).",
+        f"{count(campaign.violations, 'violation')} at tolerance zero, "
+        f"{count(campaign.infeasible_steps, 'step')} without a plan, and "
+        f"{campaign.tube_exits:,} outside the tube.",
+    ]
+    if rows := limit_rows(findings.design, campaign):
+        row = rows[min(range(len(rows)), key=lambda i: campaign.approaches[i].slack)]
+        seen.append(f"The least slack was {row.slack}, at {row.name}, in {row.where}.")
+    return [
+        *seen,
+        f"Cost of a run: mean {campaign.mean_cost:.5g}, worst {campaign.worst_cost:.5g}.",
+        f"Step time: {step_time_summary(campaign)}.",
+    ]
+
+
+def _constraints(findings: Findings) -> Markup:
+    rows, simulated = limit_rows(findings.design, findings.campaign), findings.campaign is not None
+    if not rows:
+        return Markup()
+    head = ["Constraint", "Limit", "Steady margin"]
+    note = "The steady margin is the proved lasting effect of disturbance and noise."
+    if len(findings.design.tubes) > 1:
+        note += " It is that of the first tube gain; a run may have used another."
+    if simulated:
+        head += ["Tube: disturbance", "Tube: uncertainty", "Closest value", "Slack", "Seen in"]
+        note += (
+            " The tube's half-width is the widest among the runs that were kept, split by cause: "
+            "the disturbance, and the uncertainty as the plan excites it."
+        )
+    lines = [
+        tag("tr", *(tag("td", str(cell)) for cell in row[: len(head)]), kind="broken" * row.broken)
+        for row in rows
+    ]
+    top = tag("thead", tag("tr", *(tag("th", title, scope="col") for title in head)))
+
+    def table(part: Iterable[str]) -> Markup:
+        return tag("div", tag("table", top, tag("tbody", *part), kind="limits"), kind="scroll")
+
+    if len(rows) <= _OPEN_ROWS:
+        return tag("div", table(lines), tag("p", note, kind="note"))
+    tightest = tightest_limits(findings.design, findings.campaign, _OPEN_ROWS // 2)
+    which = "the least slack" if simulated else "the largest margin"
+    return tag(
+        "div",
+        table(lines[i] for i in tightest),
+        tag("p", f"These are the limits with {which}, for their range. {note}", kind="note"),
+        tag("details", tag("summary", f"All {len(rows)} limits"), table(lines)),
+    )
+
+
+def _facts(findings: Findings) -> Markup:
+    problem, tubes = findings.design.problem, findings.design.tubes
+    plant, K = problem.plant, findings.design.K
+    sizes = {"state": plant.nx, "input": plant.nu, "disturbance": plant.nw}
+    kinds = Counter(block.kind.replace("_", "-") for block in problem.uncertainty)
+    measured = "the whole state"
+    if problem.measurement:
+        measured = f"{', '.join(problem.measurement.names)}, with bounded noise"
+    facts = {
+        "Plant": ", ".join(count(size, noun) for noun, size in sizes.items())
+        + (f"; sample time {plant.dt:g}" if plant.dt else ""),
+        "Uncertainty": ", ".join(count(n, f"{kind} block") for kind, n in kinds.items()) or "none",
+        "Measured": measured,
+        "Task": f"follow {count(len(problem.references), 'set-point')}"
+        if problem.references
+        else "regulate",
+        "Plan": f"horizon {problem.horizon}, then {count(tubes[0].terminal.steps, 'step')} of "
+        "terminal feedback into an invariant set",
+        "Tube": problem.tube
+        + (f", with a choice of {len(tubes)} certified gains" if len(tubes) > 1 else ""),
+        "Tube gain K": f"{K.shape[0]} × {K.shape[1]}, in design.json"
+        if max(K.shape) > _LARGEST_K
+        else tag("pre", "\n".join("  ".join(f"{entry:>9.5g}" for entry in row) for row in K)),
+    }
+    return tag(
+        "dl", *(tag("div", tag("dt", key), tag("dd", value)) for key, value in facts.items())
+    )
+
+
+def _checking(findings: Findings) -> list[Markup]:
+    belongs = f" --problem {shlex.quote(findings.problem_file)}" if findings.problem_file else ""
+    parts = [
+        tag(
+            "p",
+            "The file design.json holds the problem and every proof. This command rebuilds each "
+            "inequality from it and decides it rigorously, without any optimiser:",
+        ),
+        tag("pre", f"rmpc verify design.json{belongs}", kind="command"),
+    ]
+    if findings.digest:
+        parts.append(tag("p", "Its SHA-256 is ", tag("code", findings.digest), kind="note"))
+    return parts
+
+
+def _section(title: str, *children: str) -> Markup:
+    return tag("section", tag("h2", title), *children)
+
+
+def _list(items: Sequence[str]) -> list[Markup]:
+    entries = [tag("li", item) for item in items]
+    if len(entries) <= _OPEN_ITEMS + 1:
+        return [tag("ul", *entries)]
+    rest = tag("ul", *entries[_OPEN_ITEMS:])
+    more = tag("details", tag("summary", f"{len(entries) - _OPEN_ITEMS} more"), rest)
+    return [tag("ul", *entries[:_OPEN_ITEMS]), more]
+
+
+def _figure(exhibit: Exhibit) -> Markup:
+    title = tag("h3", exhibit.title)
+    if exhibit.svg is None:
+        return tag("figure", title, tag("p", exhibit.caption, kind="absent"))
+    # matplotlib has escaped its text. Its prologue, style sheet and group names would clash here.
+    svg = exhibit.svg[exhibit.svg.index("<svg") :]
+    svg = re.sub(r"<(metadata|style)\b.*?</\1>", "", svg, flags=re.DOTALL)
+    svg = re.sub(r'<g id="[^"]*"', "<g", svg)
+    svg = re.sub(r"<svg [^>]*?(viewBox=\"[^\"]*\")[^>]*>", r"<svg \1>", svg, count=1)
+    drawing = tag("div", Markup(svg), kind="drawing")
+    return tag("figure", title, drawing, tag("figcaption", exhibit.caption))

@@ -1,0 +1,12 @@
+"""What the results' `.plot(ax=None)` methods call.
+
+Each draws on `ax`, or on a new figure, and returns the axes: the first, if it made several.
+"""
+
+from rmpc.report.ellipsoid import plot_reach
+from rmpc.report.limit_bars import plot_safety
+from rmpc.report.rates import plot_gain
+from rmpc.report.tightened_set import plot_design
+from rmpc.report.trajectories import plot_campaign, plot_run
+
+__all__ = ["plot_campaign", "plot_design", "plot_gain", "plot_reach", "plot_run", "plot_safety"]

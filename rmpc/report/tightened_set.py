@@ -1,0 +1,110 @@
+"""The limits on two states, and what the margins leave of them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from rmpc.model.arrays import Array
+from rmpc.model.problem import Problem, signal_rows
+from rmpc.report import canvas
+from rmpc.report.canvas import FAINT, INK, LIMIT, LITERAL, TRUE, TUBE
+from rmpc.report.limit_bars import plot_margins
+
+if TYPE_CHECKING:
+    from rmpc.mpc.design import Design
+    from rmpc.simulation.summary import Campaign
+
+_MOST_POINTS = 2000
+_FAR = 30  # a limit this many times further out than all else is a stand-in for none
+
+
+def plot_design(design: Design, ax: Axes | None = None) -> Axes:
+    """Draw the tightened set of two limited states, or else each limit's margin."""
+    if limited_plane(design.problem) is None:
+        return plot_margins(design, None, ax)
+    return plot_tightened(design, None, ax)
+
+
+def limited_plane(problem: Problem) -> list[int] | None:
+    """Return two states such that some limit speaks of them alone, if there are any."""
+    C, on_states = _state_rows(problem)
+    used = C[on_states] != 0
+    for first in used[used.sum(axis=1) <= 2][:1] if problem.plant.nx > 1 else ():
+        return sorted(np.argsort(-2 * first - used.any(axis=0), kind="stable")[:2].tolist())
+    return None
+
+
+def plot_tightened(design: Design, campaign: Campaign | None, ax: Axes | None = None) -> Axes:
+    """Draw the limits in their `limited_plane`, the tightened set, and the campaign's kept runs."""
+    problem, plane = design.problem, limited_plane(design.problem)
+    assert plane is not None
+    C, on_states = _state_rows(problem)
+    rows = np.flatnonzero(on_states & ~np.delete(C, plane, axis=1).any(axis=1))
+    limits = [problem.limits[i] for i in rows]
+    H = np.array([m.sign for m in limits])[:, None] * C[rows][:, plane]
+    h = np.array([m.sign * m.bound for m in limits])
+    margin = {b.signal: b.margin if b.total is None else b.total for b in design.tubes[0].signals}
+    tightened = h - [margin[m.signal] for m in limits]
+
+    runs = () if campaign is None else campaign.kept
+    paths = [run.x[:_MOST_POINTS, plane] for run in runs]
+    paths = [path[(np.abs(path) < 1e100).all(axis=1)] for path in paths]
+    starts = [path[:1] for path in paths[:1]] or [[x[plane]] for x in [problem.x0] if x is not None]
+    low, high = _view(H, h, np.vstack([np.zeros((1, 2)), *starts, *paths]), (h - tightened).max())
+    pad = 0.07 * (high - low)
+    (left, bottom), (right, top) = low - 3 * pad, high + 3 * pad  # open sides end out of sight
+    frame = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])
+
+    ax = canvas.axes(ax)
+    ax.fill(*cut(frame, H, h).T, facecolor=(LIMIT, 0.13), edgecolor=LIMIT, label="limits")
+    ax.fill(*cut(frame, H, tightened).T, facecolor="#e3f2fb", edgecolor=TUBE, label="tightened set")
+    for i, (run, path) in enumerate(zip(runs, paths, strict=True)):
+        if campaign is not None and run is campaign.worst:
+            ax.plot(*path.T, color=TRUE, linewidth=1.4, zorder=3, label="run with the least slack")
+        elif i < 10:
+            ax.plot(*path.T, color=FAINT, linewidth=0.7)
+    for start in starts:
+        ax.plot(*np.transpose(start), "o", color=INK, markersize=5, zorder=4, label="start")
+    ax.set(xlim=(low[0] - pad[0], high[0] + pad[0]), ylim=(low[1] - pad[1], high[1] + pad[1]))
+    names = [canvas.folded(problem.plant.x_names[i]) for i in plane]
+    ax.set_xlabel(names[0], color=INK, **LITERAL)
+    ax.set_ylabel(names[1], color=INK, **LITERAL)
+    canvas.plain_ticks(ax)
+    canvas.legend(ax)
+    return ax
+
+
+def cut(polygon: Array, H: Array, h: Array) -> Array:
+    """Return the corners of the part of a convex polygon in which H x ≤ h."""
+    for normal, offset in zip(H, h, strict=True):
+        excess, corners = polygon @ normal - offset, []
+        for i, corner in enumerate(polygon):
+            if (excess[i - 1] > 0) != (excess[i] > 0):
+                share = excess[i] / (excess[i] - excess[i - 1])
+                corners.append(corner + share * (polygon[i - 1] - corner))
+            if excess[i] <= 0:
+                corners.append(corner)
+        polygon = np.reshape(corners, (-1, 2))
+    return polygon
+
+
+def _state_rows(problem: Problem) -> tuple[Array, Array]:
+    """Return each limit's row on x, and whether x alone decides it."""
+    C, *through = signal_rows(problem, [limit.signal for limit in problem.limits])
+    return C, C.any(axis=1) & ~np.hstack(through).any(axis=1)
+
+
+def _view(H: Array, h: Array, points: Array, margin: float) -> tuple[Array, Array]:
+    """Return the corners of a box around the points, and each limit's point nearest the origin."""
+    feet = H * (h / (H**2).sum(axis=1))[:, None]
+    sizes = np.abs(feet).max(axis=1)
+    usual = max(np.abs(points).max(), margin, sizes[sizes > 0].min(initial=sizes.max()))
+    every = np.vstack([points, feet[sizes <= _FAR * usual]])
+    low, high = every.min(axis=0), every.max(axis=0)
+    span = np.where(high > low, high - low, (high - low).max() or 4 * margin or 1.0)
+    open_low, open_high = (H >= 0).all(axis=0), (H <= 0).all(axis=0)
+    flat = high == low
+    return low - 0.3 * span * (open_low | flat), high + 0.3 * span * (open_high | flat)
