@@ -76,7 +76,7 @@ def failure(error: BaseException) -> Answer:
         from rmpc.report.findings import advice_lines
 
         cures = "; or ".join(advice_lines(error.advice))
-        details = {"constraints": error.constraints, "advice": asdict(error.advice)}
+        details: dict[str, Any] = {"constraints": error.constraints, "advice": asdict(error.advice)}
         more = f"\nWhat would work: {cures}." if cures else ""
         return _failed(NO, "infeasible", text, f"Infeasible: {text}{more}", details)
     if isinstance(error, NotCertifiableError):

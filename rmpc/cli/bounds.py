@@ -18,6 +18,7 @@ from rmpc.report.extents import extents
 from rmpc.simulation.replay import replay
 
 _DIGITS = 6
+_LONGEST_DELTA = 40
 _LARGEST_PRINTED_Q = 4
 
 
@@ -35,8 +36,10 @@ def gain(
     save_plot(bound, plot)
 
     reached = f"reached in {count(len(bound.witness.w), 'step')}"
-    if problem.uncertainty:
+    if problem.uncertainty and len(str(bound.witness.delta)) <= _LONGEST_DELTA:
         reached += f", with {bound.witness.delta}"
+    elif witness is None:
+        reached += "; --witness writes that run"
     rows = [
         ("upper bound", up(bound.upper, _DIGITS), _proved(bound.certificate)),
         ("lower bound", down(bound.lower, _DIGITS), reached),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -25,7 +25,7 @@ def plot_shadow(
     found: ReachableSet, names: Sequence[str], plane: list[int], ax: Axes | None = None
 ) -> Axes:
     """Draw the ellipsoid's shadow on the two states of `plane`."""
-    style = {"facecolor": (TUBE, 0.25), "edgecolor": TUBE, "linewidth": 1.5}
+    style: dict[str, Any] = {"facecolor": (TUBE, 0.25), "edgecolor": TUBE, "linewidth": 1.5}
     if len(found.Q) == 1:
         ax = canvas.axes(ax, height=2.2)
         (radius,) = extents(found.Q)

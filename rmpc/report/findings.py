@@ -108,7 +108,7 @@ def rooms(limits: Sequence[Limit], fallback: Any = 0.0) -> Array:
 
 
 def tightest_limits(design: Design, campaign: Campaign | None, most: int) -> list[int]:
-    """Return the places of the limits with the least slack, or else the largest margin, in order."""
+    """Return, in order, the places of the limits with the least slack, else the most margin."""
     margins = np.array([m.margin for m in design.margins])
     rank = -margins if campaign is None else np.array([a.slack for a in campaign.approaches])
     order = np.argsort(rank / rooms(design.problem.limits, 4 * margins), kind="stable")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -32,9 +32,11 @@ def limited_plane(problem: Problem) -> list[int] | None:
     """Return two states such that some limit speaks of them alone, if there are any."""
     C, on_states = _state_rows(problem)
     used = C[on_states] != 0
-    for first in used[used.sum(axis=1) <= 2][:1] if problem.plant.nx > 1 else ():
-        return sorted(np.argsort(-2 * first - used.any(axis=0), kind="stable")[:2].tolist())
-    return None
+    flat = used[used.sum(axis=1) <= 2]
+    if problem.plant.nx == 1 or not len(flat):
+        return None
+    # The states of the first such limit come first, then other limited ones.
+    return sorted(np.argsort(-2 * flat[0] - used.any(axis=0), kind="stable")[:2].tolist())
 
 
 def plot_tightened(design: Design, campaign: Campaign | None, ax: Axes | None = None) -> Axes:
@@ -52,7 +54,8 @@ def plot_tightened(design: Design, campaign: Campaign | None, ax: Axes | None = 
     runs = () if campaign is None else campaign.kept
     paths = [run.x[:_MOST_POINTS, plane] for run in runs]
     paths = [path[(np.abs(path) < 1e100).all(axis=1)] for path in paths]
-    starts = [path[:1] for path in paths[:1]] or [[x[plane]] for x in [problem.x0] if x is not None]
+    x0 = runs[0].x[0] if runs else problem.x0
+    starts = [] if x0 is None else [x0[plane]]
     low, high = _view(H, h, np.vstack([np.zeros((1, 2)), *starts, *paths]), (h - tightened).max())
     pad = 0.07 * (high - low)
     (left, bottom), (right, top) = low - 3 * pad, high + 3 * pad  # open sides end out of sight
@@ -67,7 +70,7 @@ def plot_tightened(design: Design, campaign: Campaign | None, ax: Axes | None = 
         elif i < 10:
             ax.plot(*path.T, color=FAINT, linewidth=0.7)
     for start in starts:
-        ax.plot(*np.transpose(start), "o", color=INK, markersize=5, zorder=4, label="start")
+        ax.plot(*start, "o", color=INK, markersize=5, zorder=4, label="start")
     ax.set(xlim=(low[0] - pad[0], high[0] + pad[0]), ylim=(low[1] - pad[1], high[1] + pad[1]))
     names = [canvas.folded(problem.plant.x_names[i]) for i in plane]
     ax.set_xlabel(names[0], color=INK, **LITERAL)
@@ -91,7 +94,7 @@ def cut(polygon: Array, H: Array, h: Array) -> Array:
     return polygon
 
 
-def _state_rows(problem: Problem) -> tuple[Array, Array]:
+def _state_rows(problem: Problem) -> tuple[Array, Any]:
     """Return each limit's row on x, and whether x alone decides it."""
     C, *through = signal_rows(problem, [limit.signal for limit in problem.limits])
     return C, C.any(axis=1) & ~np.hstack(through).any(axis=1)

@@ -93,12 +93,12 @@ def _draw(run: Run, others: Sequence[Run], ax: Any) -> Axes:
         if given or each.get_xlabel():
             each.set_xlabel(label, color=INK)
     if not given:
-        entries = {}
+        entries: dict[str, Any] = {}
         for each in grid:
             handles, labels = each.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
         grid[0].figure.legend(
-            entries.values(), entries, loc="outside upper center", frameon=False, fontsize=9,
+            list(entries.values()), list(entries), loc="outside upper center", frameon=False, fontsize=9,
             ncols=len(entries),
         )  # fmt: skip
     return grid[0]
@@ -148,8 +148,8 @@ def _draw_panel(ax: Axes, panel: Panel, run: Run, others: Sequence[Run]) -> None
         ax.plot(*curve(_values(other, panel)), color=FAINT, linewidth=0.7, label=label)
     if panel.columns and run.planned is not None and (widths := run.half_widths) is not None:
         plan, width = run.planned[:, panel.columns[0]], widths[:, panel.columns[0]]
-        band = curve(plan - width, plan + width)
-        ax.fill_between(*band, color=TUBE, alpha=0.4, linewidth=0, label="tube")
+        times, low, high = curve(plan - width, plan + width)
+        ax.fill_between(times, low, high, color=TUBE, alpha=0.4, linewidth=0, label="tube")
         ax.plot(*curve(plan), color=TRUE, linewidth=0.9, linestyle=":", label="plan")
     if panel.reference is not None and run.references is not None:
         wanted = curve(run.references[:, panel.reference])
