@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-import numpy as np
 from flint import fmpq
 
 from rmpc.certify.definite import is_positive
@@ -79,8 +78,8 @@ def check_chain(
         behind = form(P[min(j, len(P) - 1)] * rho, chi)
         slack = behind + _supply(signals, weights[j]) - ahead
         if kind == "impulse":
-            parts = [range(signals.p_columns.stop)]
-            parts += [[*signals.p_columns, *block] for block in signals.v_columns]  # type: ignore[misc]
+            parts = [[*range(size), *signals.p_columns]]
+            parts += [[*signals.p_columns, *block] for block in signals.v_columns]
             holds = all(is_positive(slack, on=part) for part in parts)
         else:
             holds = is_positive(slack)
@@ -101,7 +100,7 @@ def price(chain: Chain, radii: Mapping[int, float]) -> fmpq | None:
     """
     if not radii.keys() <= set(chain.inputs):
         return None
-    r = Matrix.of(np.diag([radii.get(b, 0.0) for b in chain.inputs]))
+    r = Matrix.of_diagonal([radii.get(b, 0.0) for b in chain.inputs])
     per_lag, rho = (Matrix.of(chain.weights) @ r @ r).row_norms(), rational(chain.rho)
     per_lag[-1] /= 1 - rho
     return sum(
@@ -167,6 +166,5 @@ def _terminal_cost(iqcs: list[Iqc], psi: list[Matrix], chi: Matrix) -> Matrix:
 
 def _supply(signals: _Signals, weights: Array) -> Matrix:
     """Return Σ_b λ_b ‖v_b‖²."""
-    each = np.repeat(weights, [len(block) for block in signals.v_columns]) if len(weights) else []
-    start = signals.p_columns.stop
-    return diagonal(Matrix.zeros(start, start), *(Matrix.of([[weight]]) for weight in each))
+    each = [weight for weight, block in zip(weights, signals.v_columns, strict=True) for _ in block]
+    return Matrix.of_diagonal([0.0] * signals.p_columns.stop + each)

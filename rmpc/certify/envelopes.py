@@ -5,7 +5,7 @@ claim but never accept a false one.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -46,6 +46,11 @@ def least(balls: Sequence[arb]) -> arb:
     return balls[0] if len(balls) == 1 else min(balls, key=arb.upper)
 
 
+def greatest(balls: Iterable[arb]) -> arb:
+    """Return a point that none of the balls exceeds."""
+    return max(ball.upper() if ball.is_finite() else arb.pos_inf() for ball in balls)
+
+
 class Envelope(NamedTuple):
     """Balls that are not negative: `head`, and then a tail that shrinks by √rho at each step."""
 
@@ -66,9 +71,9 @@ class Envelope(NamedTuple):
         """Return the sum of all entries."""
         return sum(self.head[:-1], self.head[-1] / (1 - arb(self.rho).sqrt()))
 
-    def shifted(self) -> "Envelope":
-        """Return the sequence without its first entry."""
-        return Envelope(self.first(max(len(self.head), 2))[1:], self.rho)
+    def after(self, count: int) -> "Envelope":
+        """Return the sequence without its first entries."""
+        return Envelope(self.first(max(len(self.head), count + 1))[count:], self.rho)
 
     def covers(self, terms: Sequence[Sequence["Envelope"]]) -> bool:
         """Tell whether it is at least the sum of the terms, each the least of some envelopes."""

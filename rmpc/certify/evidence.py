@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from flint import arb, fmpq
+from flint import arb
 
 from rmpc.certify.chains import check_chain, price
 from rmpc.certify.envelopes import Envelope, as_balls, least, least_entries, least_total
@@ -74,8 +74,7 @@ def _impulse_bounds(loop: Loop, chain: Chain) -> list[Envelope]:
     for block, h in zip(chain.inputs, lag_weights(chain), strict=True):
         squares = list(h.head)
         if direct:  # z = Dzv v at lag 0
-            feed_through = sum((d * d for d in loop.z[:, loop.v[block]].entries()), fmpq())
-            squares[0] = least([squares[0], arb(feed_through)])
+            squares[0] = least([squares[0], arb(loop.z[:, loop.v[block]].squared_norm())])
         roots = np.array([square.sqrt() for square in squares], dtype=object)
         envelopes.append(Envelope(roots, rational(chain.rho)))
     return envelopes

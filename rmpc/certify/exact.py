@@ -39,6 +39,15 @@ class Matrix:
         return Matrix(fmpz_mat(*array.shape, [n * (common // d) for n, d in ratios]), common)
 
     @staticmethod
+    def of_diagonal(floats: Any) -> Matrix:
+        """Return the diagonal matrix with these entries."""
+        row = Matrix.of([floats])
+        whole = fmpz_mat(row.shape[1], row.shape[1])
+        for i, entry in enumerate(row.numerator.entries()):
+            whole[i, i] = entry
+        return Matrix(whole, row.denominator)
+
+    @staticmethod
     def zeros(rows: int, columns: int) -> Matrix:
         """Return the zero matrix."""
         return Matrix(fmpz_mat(rows, columns))
@@ -101,9 +110,13 @@ class Matrix:
         """Return the sum of the magnitudes in each row."""
         return [fmpq(sum(map(abs, row)), self.denominator) for row in self._integers]
 
+    def squared_norm(self) -> fmpq:
+        """Return the sum of the squares of all entries."""
+        return sum((entry * entry for entry in self.entries()), fmpq())
+
     def balls(self) -> arb_mat:
         """Return balls that hold the entries."""
-        return arb_mat(self.numerator) * (1 / arb(self.denominator))
+        return arb_mat(self.numerator) / arb(self.denominator)
 
     @cached_property
     def rounded(self) -> Array:

@@ -98,7 +98,7 @@ def _vertex(subject: _Subject) -> Iqc:
     ensure(prod(map(len, factors)) <= MAX_VERTICES, f"It has more than {MAX_VERTICES} vertices.")
     (state_next, Phi_q), state = _basis_filter(subject.basis, n), selectors(n * order, n)[0]
     modes = [
-        stack(Phi_q, Matrix.of(np.diag(np.repeat(np.concatenate(delta), order + 1))) @ Phi_q)
+        stack(Phi_q, Matrix.of_diagonal(np.repeat(np.concatenate(delta), order + 1)) @ Phi_q)
         for delta in product(*factors)
     ]
     M = [_in_each_mode(subject, values, state, state_next, modes) for values in subject.values]

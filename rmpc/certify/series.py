@@ -71,5 +71,5 @@ def dominates_square(P: Matrix, g: np.ndarray) -> bool:
     radii = [float_above(abs(entry - arb(m))) for entry, m in zip(g, middle, strict=True)]
     if not np.isfinite(middle + radii).all():
         return False
-    m, r = Matrix.of([middle]), Matrix.of(np.diag(radii))
+    m, r = Matrix.of([middle]), Matrix.of_diagonal(radii)
     return is_positive(P - m.T @ m * (1 + 2.0**-26) - r @ r * ((1 + 2**26) * len(g)), strict=False)

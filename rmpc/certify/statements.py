@@ -1,6 +1,7 @@
 """What a valid record proves, and under which assumptions, in words."""
 
 from rmpc.certify.records import Claim, DesignRecord
+from rmpc.certify.safety_record import SafetyRecord
 from rmpc.model.custom_iqc import CustomIQC
 from rmpc.model.problem import Problem, signal_name
 
@@ -42,6 +43,25 @@ def of_design(design: DesignRecord) -> Statements:
         *assumptions,
         "Each input is applied as returned, in the same sample.",
         "Rounding in the controller's double-precision arithmetic stays below its back-off.",
+    ]
+
+
+def of_safety(record: SafetyRecord, extremes: list[float]) -> Statements:
+    """Return what a valid proof of safety proves, and its assumptions."""
+    problem = record.problem
+    proved = [
+        f"{limit.name} holds at all times: the limit is {limit.bound!r}, and the signal stays "
+        f"{'at or below' if limit.sign > 0 else 'at or above'} {extreme!r}."
+        for limit, extreme in zip(problem.limits, extremes, strict=True)
+    ]
+    proved += ["The whole state of the closed loop is bounded.", *_well_posed(problem)]
+    noise = ["The noise stays in its set."] if problem.measurement else []
+    start = "x starts in initial_set, and the controller's state at zero."
+    return proved, [
+        *_model(problem),
+        *noise,
+        start,
+        "The controller computes exactly, without delay.",
     ]
 
 

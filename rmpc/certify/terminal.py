@@ -47,7 +47,7 @@ def check_terminal(
 
 
 def _supports(G: Matrix, F: Matrix, inverse: Matrix, Y: Combination) -> list[fmpq]:
-    """Bound |Gᵢ d| over ‖F d‖∞ ≤ 1, from G d = Y F d + (G − Y F) F₁⁻¹ F₁ d for the first rows F₁."""
+    """Bound |Gᵢ d| over ‖F d‖∞ ≤ 1, from G = Y F + (G − Y F) F₁⁻¹ F₁ for the first rows F₁."""
     instance("The multipliers", Y, Combination)
     rows, columns = indices("rows", Y.rows, len(G)), indices("columns", Y.columns, len(F))
     ensure(len(rows) == len(columns), "rows and columns must be equally many.")

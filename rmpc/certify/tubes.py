@@ -145,7 +145,7 @@ def _check_impulses(system: ErrorSystem, bound: SignalBound, evidence: Evidence)
     for c, block in enumerate(system.plan):
         covered = Envelope.of(impulse[:, c], rate).covers([evidence.impulses(block)])
         ensure(covered, f"impulse is below what is proved for channel {c + 1}.")
-    after_the_kick = [[f.shifted() for f in evidence.impulses(b)] for b in system.initial]
+    after_the_kick = [[f.after(1) for f in evidence.impulses(b)] for b in system.initial]
     ensure(Envelope.of(initial, rate).covers(after_the_kick), "initial is below what is proved.")
 
 

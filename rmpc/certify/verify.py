@@ -6,6 +6,8 @@ from rmpc.certify import ownership, statements
 from rmpc.certify.certificates import check_certificate
 from rmpc.certify.fields import ensure, sequence, within
 from rmpc.certify.records import Certificate, DesignRecord
+from rmpc.certify.safety import check_safety
+from rmpc.certify.safety_record import SafetyRecord
 from rmpc.certify.tubes import check_tube
 from rmpc.model.arrays import require
 from rmpc.model.effort import report_progress
@@ -14,7 +16,7 @@ from rmpc.model.problem import Problem
 
 __all__ = ["Verdict", "check_certificate", "check_tube", "verify"]
 
-Record = Certificate | DesignRecord
+Record = Certificate | DesignRecord | SafetyRecord
 
 
 @dataclass(frozen=True)
@@ -45,13 +47,13 @@ class Verdict:
 
 
 def verify(item: Record, problem: Problem | None = None) -> Verdict:
-    """Rebuild every inequality of a certificate or design, and decide it rigorously.
+    """Rebuild every inequality of a certificate, design or proof of safety, and decide it rigorously.
 
     Args:
         problem: Also check that the item belongs to this problem. Names and the settings of
             simulations may differ.
     """
-    require("The item to verify", item, Record, "a certificate or design")
+    require("The item to verify", item, Record, "a certificate, a design or a proof of safety")
     require("problem", problem, Problem | None, "a Problem")
     try:
         own, parts, proved, assumptions = _check(item)
@@ -69,6 +71,8 @@ def _check(item: Record) -> tuple[Problem, tuple[str, ...], list[str], list[str]
         check_certificate(item)
         own = Problem(item.plant, item.uncertainty, item.disturbance)
         return own, ownership.CERTIFICATE, *statements.of_certificate(item.claim, own)
+    if isinstance(item, SafetyRecord):
+        return item.problem, ownership.SAFETY, *statements.of_safety(item, check_safety(item))
     tubes = sequence("tubes", item.tubes)
     ensure(tubes, "A design needs at least one tube.")
     for i, tube in enumerate(tubes):

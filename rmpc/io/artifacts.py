@@ -7,6 +7,7 @@ import re
 from typing import TYPE_CHECKING, Any
 
 from rmpc.certify.records import Certificate, DesignRecord
+from rmpc.certify.safety_record import SafetyRecord
 from rmpc.io.codec import decode, encode
 from rmpc.io.disk import AnyPath, as_path, located, read_text, write_atomically
 from rmpc.io.syntax import check_nesting, parse_json
@@ -19,7 +20,11 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 
-RECORDS: dict[str, type] = {"certificate": Certificate, "design": DesignRecord}
+RECORDS: dict[str, type] = {
+    "certificate": Certificate,
+    "design": DesignRecord,
+    "safety": SafetyRecord,
+}
 """The record that each `kind` of file holds. A new kind of file is one more entry."""
 
 

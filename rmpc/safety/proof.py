@@ -1,0 +1,109 @@
+"""Find the proof of how far a linear controller lets each signal go."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rmpc.analysis.coordinates import signal_sizes
+from rmpc.analysis.diagnosis import explain_failure
+from rmpc.analysis.instability import find_obstacle
+from rmpc.analysis.loop import gramian, spectral_radius
+from rmpc.analysis.rate_search import rate_floor
+from rmpc.analysis.task import Task
+from rmpc.analysis.tuning import BUDGETS, Fixed, affordable_lookback, seconds, tightest
+from rmpc.certify.safety import prove_extremes
+from rmpc.certify.safety_record import MAX_FOLLOWED_STEPS, SafetyRecord
+from rmpc.model.arrays import Array
+from rmpc.model.effort import report_progress
+from rmpc.model.errors import InvalidCertificateError, NotCertifiableError
+from rmpc.safety.closed_loop import ClosedLoop
+from rmpc.tightening.margins import Recipe, bound_signal
+from rmpc.tightening.nominal import Nominal
+
+_MARGINS = (2e-7, 6e-6, 2e-4)  # each is tried if the verifier refuses the one before
+_TAIL = (0.1, 0.003, 3e-4)  # by effort: the look-back lasts until the loop has decayed to this
+
+
+def find_proof(closed: ClosedLoop, level: int) -> tuple[SafetyRecord, list[float]]:
+    """Return a record and the verified extreme for each limit, which may lie past the limit.
+
+    Raises:
+        NotCertifiableError: The loop could not be bounded at all.
+    """
+    system = closed.system
+    if obstacle := find_obstacle(system.as_plant(), system.loop.uncertainty):
+        raise obstacle
+    for margin in _MARGINS:
+        record = _draft(closed, level, margin)
+        try:
+            return record, prove_extremes(record)
+        except InvalidCertificateError as error:
+            refusal = error
+    raise NotCertifiableError(f"The solver failed: its result did not verify ({refusal}).")
+
+
+def _draft(closed: ClosedLoop, level: int, margin: float) -> SafetyRecord:
+    system, loop, budget = closed.system, closed.system.loop, BUDGETS[level]
+    whole, floor = replace(Task.whole("peak", loop), margin=margin), rate_floor(loop)
+    if floor >= 1:
+        raise explain_failure(whole)
+    q_size = _q_sizes(closed, floor)
+    radii = np.r_[np.ones(len(loop.sizes) - len(q_size)), q_size]
+    scale = 1 / signal_sizes(loop.with_inputs(whole.inputs, radii), (1 + floor) / 2)[2]
+    task = replace(whole, loop=loop.with_state_output(np.diag(scale)), radii=radii)
+    rough = budget._replace(tolerance=max(budget.tolerance, 0.02))
+    stability = tightest(task, Fixed(lookback=0, superposed=True), rough)
+    if stability is None:
+        raise explain_failure(task)
+
+    wanted = int(np.ceil(2 * np.log(_TAIL[level]) / np.log(stability.chain.rho)))
+    lookback = affordable_lookback(
+        loop, stability.settings, wanted, budget._replace(seconds=budget.seconds / 5)
+    )
+    settings = replace(stability.settings, lookback=lookback)
+    affordable = seconds(loop, settings) * len(system.signals) < budget.seconds
+    recipe = Recipe(
+        system,
+        settings,
+        stability,
+        tolerance=4 * budget.tolerance if affordable else None,
+        separate=affordable and len(q_size) <= 4,
+        q_size=q_size,
+        conic=False,
+        margin=margin,
+    )
+    proofs = []
+    for row in range(len(system.signals)):
+        report_progress("Bounding the signals", row, len(system.signals))
+        proofs.append(bound_signal(recipe, row).proofs)
+
+    Phi = loop.centered.A
+    radius = spectral_radius(Phi)
+    P = gramian(Phi.T / (radius + 0.2 * (1 - radius)), np.diag(scale**2))
+    slowest = np.sqrt(max(proof.rho for each in proofs for proof in each))
+    steps = min(2 * settling_steps(max(slowest, radius), 1e-6) + len(Phi), MAX_FOLLOWED_STEPS)
+    return SafetyRecord(
+        closed.problem, loop.center, steps, P, scale, stability.chain, tuple(proofs)
+    )
+
+
+def settling_steps(rate: float, share: float) -> int:
+    """Return the number of steps after which a sequence with this rate has shrunk to a share."""
+    return int(np.log(share) / np.log(np.clip(rate, 0.1, 1 - 1e-9))) + 1
+
+
+def _q_sizes(closed: ClosedLoop, floor: float) -> Array:
+    """Return the peak of each channel of q in the nominal run, but never next to nothing."""
+    loop, nominal = closed.system.loop.centered, Nominal(closed.problem, closed.system.loop.center)
+    rest = np.zeros(len(closed.controller.A))
+    state, push = np.r_[closed.x0, rest], np.r_[nominal.plant.Bw @ nominal.w, rest]
+    peak = np.zeros(len(loop.Cq))
+    for _ in range(min(settling_steps(np.sqrt(floor), 0.01) + len(state), 5000)):
+        peak = np.maximum(peak, np.abs(loop.Cq @ state + nominal.plant.Dqw @ nominal.w))
+        state = loop.A @ state + push
+    others = closed.system.disturbances + closed.system.initial
+    driven = loop.with_inputs(others, np.ones(len(others)))
+    spread = gramian(driven.A, driven.Bv @ driven.Bv.T)
+    usual = np.sqrt(np.abs(np.diag(driven.Cq @ spread @ driven.Cq.T + driven.Dqv @ driven.Dqv.T)))
+    size = np.maximum(peak, 0.1 * usual)
+    return np.where(size > 0, size, size.max(initial=0.0) or 1.0)
