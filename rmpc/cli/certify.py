@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
-import rmpc
 from rmpc.cli.answer import NO, YES, Answer
 from rmpc.cli.outputs import check_outputs, save_plot, wrote
 from rmpc.cli.terminal import table
+from rmpc.io.problem_file import load
 from rmpc.report.digits import exact, toward, up
+from rmpc.safety.controller import certify_controller
 
 _VERDICTS = {
     "safe": "Safe: every constraint holds for all time, from every start in the initial set.",
@@ -19,10 +20,10 @@ def certify(
     file: Path, output: Path | None, csv: Path | None, plot: Path | None, effort: str
 ) -> Answer:
     """Decide whether the file's own linear controller keeps the constraints."""
-    problem = rmpc.load(file)
+    problem = load(file)
     check_outputs(file, output, csv, plot=plot)
-    safety = rmpc.certify_controller(problem, effort=effort)
-    text = [_VERDICTS[safety.verdict]]
+    safety = certify_controller(problem, effort=effort)
+    text = [safety.obstacle or "", _VERDICTS[safety.verdict]]
     if output is not None and safety.verdict != "safe":
         text.append(f"{output} was not written, since safety is not proved.")
         output = None
@@ -48,6 +49,7 @@ def certify(
     keys = ("name", "bound", "proved", "reached")
     data = {
         "verdict": safety.verdict,
+        "obstacle": safety.obstacle,
         "limits": [{key: getattr(found, key) for key in keys} for found in safety.limits],
     }
     text = [table(rows, "<>>><"), *text, wrote(output, csv, plot)]

@@ -1,4 +1,4 @@
-"""A row for each limit: how much room is set aside, proved or left before it."""
+"""A row for each limit: how much room is set aside before it, and how much was left."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from rmpc.model.arrays import Array
 from rmpc.model.constraints import Limit
 from rmpc.report import canvas
-from rmpc.report.canvas import DELTA, GOOD, INK, LIMIT, LITERAL, TRUE, TUBE
+from rmpc.report.canvas import DELTA, INK, LIMIT, LITERAL, TRUE, TUBE
 from rmpc.report.findings import rooms, tightest_limits, widest_tubes
 
 if TYPE_CHECKING:
@@ -39,26 +39,7 @@ def plot_margins(design: Design, campaign: Campaign | None = None, ax: Axes | No
     if design.problem.uncertainty:
         _bars(ax, by_delta, left=by_w, color=DELTA, label="widest tube: uncertainty")
     _marks(ax, (margin * percent)[rows], "|", INK, "steady margin", markersize=14)
-    _approaches(ax, slack[rows], "closest approach")
-    return _finish(ax)
-
-
-def plot_safety(safety: Any, ax: Axes | None = None) -> Axes:
-    """Draw the violating run if there is one; else how far each limit is proved and seen to be."""
-    if safety.run is not None:
-        return safety.run.plot(ax)
-    limits = safety.problem.limits
-    sign, bound = np.array([(m.sign, m.bound) for m in limits]).reshape(-1, 2).T
-    extremes = np.array([(m.proved, m.reached) for m in safety.limits], dtype=float)
-    proved, reached = sign * (bound - extremes.reshape(-1, 2).T)
-    percent = 100 / rooms(limits, 2 * reached)
-    rows = sorted(np.argsort(np.nan_to_num(proved * percent, nan=-np.inf))[:_MOST_BARS].tolist())
-    ax = _name_rows(ax, limits, rows)
-    free = (proved * percent)[rows]
-    _bars(ax, np.where(free > 0, free, 0), color=GOOD, alpha=0.45, label="proved out of reach")
-    if (free < 0).any():
-        _bars(ax, np.where(free < 0, free, 0), color=DELTA, label="not ruled out")
-    _approaches(ax, (reached * percent)[rows], "closest approach found")
+    _approaches(ax, slack[rows])
     return _finish(ax)
 
 
@@ -87,8 +68,9 @@ def _marks(ax: Axes, places: Array, marker: str, color: str, label: str, **style
         ax.plot(shown, range(len(places)), marker, color=color, label=label, **style)
 
 
-def _approaches(ax: Axes, slack: Array, label: str) -> None:
-    _marks(ax, np.where((slack >= 0) & (slack <= _OFF_SCALE), slack, np.nan), "o", TRUE, label)
+def _approaches(ax: Axes, slack: Array) -> None:
+    within = (slack >= 0) & (slack <= _OFF_SCALE)
+    _marks(ax, np.where(within, slack, np.nan), "o", TRUE, "closest approach")
     _marks(ax, np.where(slack > _OFF_SCALE, slack, np.nan), ">", TRUE, "further still")
     _marks(ax, np.where(slack < 0, slack, np.nan), "X", LIMIT, "violation", markersize=8)
 

@@ -20,6 +20,7 @@ from rmpc.report.digits import exact
 from rmpc.report.findings import rooms
 
 if TYPE_CHECKING:
+    from rmpc.safety.controller import Safety
     from rmpc.simulation.run import Run
     from rmpc.simulation.summary import Campaign
 
@@ -56,6 +57,13 @@ def plot_campaign(campaign: Campaign, ax: Axes | Sequence[Axes] | None = None) -
     return _draw(worst, [run for run in campaign.kept if run is not worst], ax)
 
 
+def plot_safety(safety: Safety, ax: Axes | Sequence[Axes] | None = None) -> Axes:
+    """Draw the run that came nearest to a limit, with the extremes that are proved."""
+    if safety.closest is None:
+        raise InputError("There is no run to plot: give the CustomIQC some members.")
+    return _draw(safety.closest, (), ax, [extreme.proved for extreme in safety.limits])
+
+
 def panels(problem: Problem) -> list[Panel]:
     """Return the states, the inputs, and every other signal that has a limit or a set-point."""
     plant, follows = problem.plant, {}
@@ -79,7 +87,7 @@ def panels(problem: Problem) -> list[Panel]:
     ]
 
 
-def _draw(run: Run, others: Sequence[Run], ax: Any) -> Axes:
+def _draw(run: Run, others: Sequence[Run], ax: Any, proved: Sequence[float | None] = ()) -> Axes:
     given = None if ax is None else [canvas.axes(each) for each in np.ravel(ax)]
     if given == []:
         raise InputError("ax must hold at least one of matplotlib's Axes.")
@@ -88,6 +96,10 @@ def _draw(run: Run, others: Sequence[Run], ax: Any) -> Axes:
     grid = given or _grid(len(shown))
     for panel, each in zip(shown, grid, strict=False):
         _draw_panel(each, panel, run, others)
+        for level in (proved[i] for i in panel.columns if proved):
+            if level is not None:
+                each.axhline(level, color=GOOD, linestyle="--", label="proved extreme")
+                each.autoscale(axis="y")
     label = "time" if run.problem.plant.dt else "step"
     for each in grid:
         if given or each.get_xlabel():
@@ -98,8 +110,8 @@ def _draw(run: Run, others: Sequence[Run], ax: Any) -> Axes:
             handles, labels = each.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
         grid[0].figure.legend(
-            list(entries.values()), list(entries), loc="outside upper center", frameon=False, fontsize=9,
-            ncols=len(entries),
+            list(entries.values()), list(entries), loc="outside upper center", frameon=False,
+            fontsize=9, ncols=len(entries),
         )  # fmt: skip
     return grid[0]
 
@@ -162,27 +174,29 @@ def _draw_panel(ax: Axes, panel: Panel, run: Run, others: Sequence[Run]) -> None
     broken = broken[np.abs(values[broken]) < _HUGE][:_MOST_POINTS]
     if broken.size:
         ax.plot(dt * broken, values[broken], "x", color=LIMIT, label="violation")
-    _draw_limits(ax, [run.problem.limits[i] for i in panel.columns])
-    ax.set_title(canvas.folded(panel.name), loc="left", fontsize=10.5, color=INK, **LITERAL)
+    noted = _draw_limits(ax, [run.problem.limits[i] for i in panel.columns])
+    name = canvas.folded(panel.name, 26 if noted else 44)
+    ax.set_title(name, loc="left", fontsize=10.5, color=INK, **LITERAL)
     ax.set_xlim(0, dt * max(each.steps for each in (run, *others)))
     if not run.problem.plant.dt:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     canvas.plain_ticks(ax)
 
 
-def _draw_limits(ax: Axes, limits: list[Limit]) -> None:
+def _draw_limits(ax: Axes, limits: list[Limit]) -> bool:
+    """Draw the limits, and tell whether some are so far off that a note stands in for them."""
     low, high = ax.dataLim.intervaly
     size = max(high - low, 1e-3 * max(abs(low), abs(high)))
     near = [m for m in limits if not size > 0 or low - _FAR * size <= m.bound <= high + _FAR * size]
-    for limit in near:
-        ax.axhline(limit.bound, color=LIMIT, linewidth=1.2, label="limit")
+    for i, limit in enumerate(near):
+        ax.axhline(limit.bound, color=LIMIT, linewidth=1.2, label=None if i else "limit")
     if near:
         ax.autoscale(axis="y")
         ax.margins(y=0.08)
-    if far := [
-        f"{'max' if m.sign > 0 else 'min'} {exact(m.bound)}" for m in limits if m not in near
-    ]:
-        ax.set_title(f"off scale: {', '.join(far)}", loc="right", fontsize=8.5, color=LIMIT)
+    far = [f"{'max' if m.sign > 0 else 'min'} {exact(m.bound)}" for m in limits if m not in near]
+    if far:
+        ax.set_title("off scale: " + "\n".join(far), loc="right", fontsize=8.5, color=LIMIT)
+    return bool(far)
 
 
 def _values(run: Run, panel: Panel) -> Array:
