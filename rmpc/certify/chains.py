@@ -122,7 +122,7 @@ def _prove_iqcs(loop: Loop, chain: Chain, superposed: bool) -> list[Iqc]:
     placed, iqcs = place(loop.uncertainty), []
     for i, multiplier in enumerate(sequence("multipliers", chain.multipliers)):
         with within(f"multiplier {i + 1}"):
-            iqcs.append(prove_iqc(multiplier, placed, chain.rho, len(chain.weights)))
+            iqcs.append(prove_iqc(multiplier, placed, float(chain.rho), len(chain.weights)))
             ensure(
                 iqcs[-1].of_parts or not superposed,
                 "Effects of separate inputs are added here, which rules out Zames-Falb "

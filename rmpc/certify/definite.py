@@ -13,7 +13,7 @@ _EPSILON = 2.0**-52
 
 def is_positive(N: Matrix, *, strict: bool = True, on: Sequence[int] | None = None) -> bool:
     """Tell whether N ≻ 0, or N ⪰ 0 unless `strict`; with `on`, for those rows and columns alone."""
-    if N.numerator != N.numerator.transpose():
+    if not N.is_symmetric:
         N = N + N.T
     part = ... if on is None else np.ix_(on, on)
     if len(N if on is None else on) <= _SMALL:

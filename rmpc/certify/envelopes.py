@@ -30,7 +30,8 @@ def precise() -> Iterator[None]:
 
 def as_balls(floats: Array) -> np.ndarray:
     """Return an array of balls of radius zero."""
-    return np.fromiter(map(arb, floats.ravel().tolist()), object, floats.size).reshape(floats.shape)
+    array = np.asarray(floats, dtype=float)
+    return np.fromiter(map(arb, array.ravel().tolist()), object, array.size).reshape(array.shape)
 
 
 def float_above(ball: arb) -> float:

@@ -65,7 +65,7 @@ def weigh_proofs(loop: Loop, proofs: object, *, superposed: bool) -> Evidence:
 
 def lag_weights(chain: Chain) -> list[Envelope]:
     """Return h_b(j) = ρʲ λⱼ_b for each block of a checked chain."""
-    powers = np.array([arb(chain.rho) ** j for j in range(len(chain.weights))], dtype=object)
+    powers = np.array([arb(float(chain.rho)) ** j for j in range(len(chain.weights))], dtype=object)
     return [Envelope(powers * each, rational(chain.rho) ** 2) for each in as_balls(chain.weights).T]
 
 

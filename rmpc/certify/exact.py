@@ -119,6 +119,11 @@ class Matrix:
         return arb_mat(self.numerator) / arb(self.denominator)
 
     @cached_property
+    def is_symmetric(self) -> bool:
+        """It equals its transpose."""
+        return bool(self.numerator == self.numerator.transpose())
+
+    @cached_property
     def rounded(self) -> Array:
         """The nearest floats; all NaN if one overflows."""
         try:

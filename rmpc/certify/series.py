@@ -26,9 +26,10 @@ def check_series(loop: Loop, series: Series) -> None:
 
     *_, g = rows = orbit(loop.z[:, : loop.nx], A, len(bounds) - 1)
     ensure(dominates_square(P, g), "P does not cover the tail of the series.")
-    responses = np.vstack([as_array(loop.z.balls()), times(rows[:-1], loop.x_next)])
+    Dzv, Bv = loop.z[:, loop.nx :], loop.x_next[:, loop.nx :]
+    responses = np.vstack([as_array(Dzv.balls()), times(rows[:-1], Bv)])
     for b, f in zip(inputs, bounds.T, strict=True):
-        block = responses[:, loop.v[b]]
+        block = responses[:, [column - loop.nx for column in loop.v[b]]]
         holds = (block * block).sum(axis=1) <= as_balls(f[:-1]) ** 2
         ensure(
             holds.all(),

@@ -47,13 +47,13 @@ class Verdict:
 
 
 def verify(item: Record, problem: Problem | None = None) -> Verdict:
-    """Rebuild every inequality of a certificate, design or proof of safety, and decide it rigorously.
+    """Rebuild each inequality of a certificate, design or proof of safety, and decide it.
 
     Args:
         problem: Also check that the item belongs to this problem. Names and the settings of
             simulations may differ.
     """
-    require("The item to verify", item, Record, "a certificate, a design or a proof of safety")
+    require("The item to verify", item, Record, "a design, or the `certificate` of a result")
     require("problem", problem, Problem | None, "a Problem")
     try:
         own, parts, proved, assumptions = _check(item)

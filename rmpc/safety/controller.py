@@ -68,10 +68,10 @@ class Safety:
         save(self.certificate, path)
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the run `closest` with the limits."""
-        if self.closest is None:
-            raise InputError("There is no run to plot: give the CustomIQC some members.")
-        return self.closest.plot(ax)
+        """Draw the run `closest` with the limits and the proved extremes."""
+        from rmpc.report.plots import plot_safety
+
+        return plot_safety(self, ax)
 
     def __repr__(self) -> str:
         notes = []
@@ -87,7 +87,7 @@ class Safety:
 
 
 def certify_controller(problem: Problem, *, effort: str = "normal") -> Safety:
-    """Prove that the problem's `feedback`, or `K`, keeps all limits from `initial_set`, or refute it.
+    """Prove or refute that the problem's `feedback`, or `K`, keeps all limits from `initial_set`.
 
     Args:
         effort: "low", "normal" or "high": trades time for fewer undecided cases.
