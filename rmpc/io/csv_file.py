@@ -30,8 +30,7 @@ def read_csv(text: str, fits: Callable[[tuple[int, ...]], bool]) -> Array:
         for number, line in enumerate(lines, 1)
         if line.strip() and not re.match(r"\s*[#%] ", line) and not (declared and number == 1)
     ]
-    numeric = [line for _, line in numbered if re.search(r'\d[\s",;|]*$', line[-200:])]
-    delimiter = declared[1] if declared else _delimiter(numeric[-1:] or [text])
+    delimiter = declared[1] if declared else _delimiter([line for _, line in numbered])
     rows = _numeric_part([(number, _cells(number, line, delimiter)) for number, line in numbered])
     if not declared and delimiter in ", ":
         rows, delimiter = _settle_commas(rows, delimiter, dict(numbered), fits)
@@ -40,7 +39,10 @@ def read_csv(text: str, fits: Callable[[tuple[int, ...]], bool]) -> Array:
 
 
 def _delimiter(lines: list[str]) -> str:
-    bare = re.sub('"[^"]*+"', "0", "\n".join(lines)).strip()
+    """Judge by the lines of numbers: titles and headers may hold any punctuation."""
+    last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
+    first = next((line for line in lines if re.match(r"\s*[-+−]?[\d.]+\s*[,;]", line)), "")
+    bare = re.sub('"[^"]*+"', "0", f"{first.strip()} x {last.strip()}")
     for mark in ";\t|":
         if mark in bare:
             return mark
@@ -68,9 +70,12 @@ def _numeric_part(rows: list[Row]) -> list[Row]:
     start = next((i for i, row in enumerate(rows) if not all(map(_is_label, row[1]))), None)
     if start is None:
         raise InputError("The file holds no numbers.")
-    rows = rows[start:]
-    first = min(next((i for i, c in enumerate(cells) if not _is_label(c)), 0) for _, cells in rows)
-    width = max(max(i for i, cell in enumerate(cells) if cell) for _, cells in rows) + 1
+    header, rows = rows[start - 1][1] if start else [], rows[start:]
+    used = {i for _, cells in rows for i, cell in enumerate(cells) if not _is_label(cell)}
+    if len(header) > max(used) and all(header[i] for i in used):  # a named column may not be blank
+        filled = {i for _, cells in rows for i, cell in enumerate(cells) if cell}
+        used |= {i for i, name in enumerate(header) if name and i not in filled}
+    first, width = min(used), max(used) + 1
     for line, cells in rows:
         if len(cells) < width:
             raise InputError(f"Line {line} has {len(cells)} cell(s), but other lines have {width}.")

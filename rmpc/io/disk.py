@@ -22,10 +22,11 @@ _MARKS = {  # the little-endian mark of UTF-32 begins with that of UTF-16, so it
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 
 
 class Text(NamedTuple):
-    """Decoded text; `guessed` says that it was no Unicode, and was read as Windows-1252."""
+    """Decoded text; `guessed` says that bytes which are no UTF-8 were read as Windows-1252."""
 
     content: str
     guessed: bool
@@ -72,7 +73,7 @@ def read_text(path: Path, limit: int) -> Text:
     except UnicodeDecodeError:
         if encoding != "utf-8":
             raise InputError("This is not a text file, or it is cut short.") from None
-        text, guessed = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace"), True
+        text, guessed = data.decode(errors="surrogateescape").translate(_WINDOWS_1252), True
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if re.search("[\x00-\x08\x0e-\x1f]", text):
         raise InputError("This is not a text file: it holds control characters.")

@@ -9,11 +9,11 @@ from rmpc.io.disk import located
 from rmpc.io.values import Values
 from rmpc.model.actuators import add_input_delay, add_input_dynamics, add_input_gain
 from rmpc.model.arrays import as_choice, as_flag
+from rmpc.model.discretisation import zero_order_hold
 from rmpc.model.errors import InputError
 from rmpc.model.kinds import KINDS
 from rmpc.model.parameters import Parameter, add_parameters
 from rmpc.model.plant import MATRICES, Plant
-from rmpc.model.discretisation import zero_order_hold
 from rmpc.model.uncertainty import Block, as_blocks
 from rmpc.model.vertex_models import check_vertex_count, plant_from_vertices
 from rmpc.model.weights import transfer_function, tustin

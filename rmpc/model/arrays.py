@@ -1,6 +1,7 @@
 """Validation at the door: turn what users pass into read-only arrays and plain numbers."""
 
 import difflib
+import unicodedata
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -103,7 +104,8 @@ def as_weight(key: str, value: Any, size: int, *, definite: bool) -> Array:
     unit = array / np.outer(scale, scale)
     if not np.allclose(unit, unit.T, rtol=0, atol=1e-9):
         raise InputError(f"{key} must be symmetric.")
-    if size and np.linalg.eigvalsh(unit)[0] < (1e-12 if definite else -1e-9):
+    least = 1e-12 if definite else -1e-9
+    if size and (np.diag(array).min() < 0 or np.linalg.eigvalsh(unit)[0] < least):
         raise InputError(f"{key} must be positive {'definite' if definite else 'semidefinite'}.")
     return as_array(key, (array + array.T) / 2)
 
@@ -145,7 +147,7 @@ def as_choice(key: str, value: Any, choices: Sequence[str]) -> str:
     """Return one of `choices`, suggesting the nearest otherwise."""
     if isinstance(value, str) and value in choices:
         return value
-    near = difflib.get_close_matches(str(value), choices, n=1)
+    near = difflib.get_close_matches(str(value).lower(), choices, n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""
     raise InputError(f"{key} must be one of {', '.join(choices)}, not {value!r:.60}.{hint}")
 
@@ -157,6 +159,9 @@ def as_names(key: str, value: Any, prefix: str, size: int) -> tuple[str, ...]:
     names = [value] if isinstance(value, str) else value
     if not isinstance(names, list | tuple) or not all(isinstance(n, str) and n for n in names):
         raise InputError(f"{key} must be a list of names.")
+    for name in names:
+        if any(unicodedata.category(letter) in ("Cc", "Cs") for letter in name):
+            raise InputError(f"{key} holds {name!r:.60}, which cannot be printed on one line.")
     if len(names) != size:
         raise InputError(f"{key} must have {size} names, not {len(names)}.")
     return tuple(names)

@@ -34,7 +34,7 @@ class Measurement:
             raise InputError(f"measurement.C must have from 1 to {MAX_SIGNALS} rows.")
         assign(self, C=C, names=as_names("measurement.names", self.names, "y", len(C)))
         for key, size in (("noise", C.shape[0]), ("initial_error", C.shape[1])):
-            region = getattr(self, key) or Box(np.zeros(size))
+            region = Box(np.zeros(size)) if getattr(self, key) is None else getattr(self, key)
             if unit_balls(region, size, f"measurement.{key}").center.any():
                 raise InputError(f"measurement.{key} must be centred on zero: subtract the bias.")
             assign(self, **{key: region})

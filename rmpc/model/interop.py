@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from rmpc.model.arrays import Array, as_array, as_matrix, as_number, as_vector, require
+from rmpc.model.discretisation import zero_order_hold
 from rmpc.model.errors import InputError, RmpcError
 from rmpc.model.feedback import LinearController
 from rmpc.model.plant import MATRICES, Plant, shift_loop
-from rmpc.model.discretisation import zero_order_hold
 
 
 def plant_from_system(

@@ -194,5 +194,8 @@ def _from_system(system: Any, plant: Plant) -> Realisation:
         raise InputError(f"delta has the sample time {system.dt:g}, and the plant {plant.dt:g}.")
     if not hasattr(system, "to_ss"):
         raise InputError(f"delta must be a linear system, not {type(system).__name__}.")
-    system = system.to_ss()
+    try:
+        system = system.to_ss()
+    except (ValueError, NotImplementedError) as error:
+        raise InputError(f"delta must be a causal system with a state space: {error}") from None
     return Realisation.state_space(system.A, system.B, system.C, system.D)

@@ -1,6 +1,6 @@
 """From a list of vertex plants to one plant with a polytopic uncertainty."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -38,11 +38,16 @@ def plant_from_vertices(
     nominal[varies] = entries.mean(axis=0)
     noise = ROUNDING * np.abs(stack).max(axis=0)
     coordinates, directions = _affine_basis(entries - nominal[varies], noise[varies])
-    left, right, ranks = nominal[:, :0], nominal[:0], []
-    for direction in directions:
+
+    def factors(direction: Array) -> tuple[Array, Array]:
         matrix = np.zeros_like(nominal)
         matrix[varies] = direction
-        into, out_of = rank_factors(matrix, noise)
+        return rank_factors(matrix, noise)
+
+    coordinates, directions = _lower_ranks(coordinates, directions, lambda d: len(factors(d)[1]))
+    left, right, ranks = nominal[:, :0], nominal[:0], []
+    for direction in directions:
+        into, out_of = factors(np.where(np.abs(direction) > noise[varies], direction, 0.0))
         left, right = np.hstack([left, into]), np.vstack([right, out_of])
         check_channel_count(len(right))
         ranks.append(len(out_of))
@@ -103,3 +108,34 @@ def _affine_basis(offsets: Array, noise: Array) -> tuple[Array, Array]:
     directions = np.linalg.lstsq(coordinates, offsets)[0]
     directions[:, pivots] = np.diag(spread[pivots])
     return coordinates, np.where(np.abs(directions) > noise, directions, 0.0)
+
+
+def _lower_ranks(
+    coordinates: Array, directions: Array, rank: Callable[[Array], int]
+) -> tuple[Array, Array]:
+    """Swap directions for edges of the polytope where that saves channels.
+
+    Along an edge of a box only one physical parameter moves, even if no entry follows it alone.
+    """
+    count, ranks = len(directions), []
+    for direction in directions:
+        ranks.append(rank(direction))
+        check_channel_count(sum(ranks))
+    if sum(ranks) == count:
+        return coordinates, directions
+    edges = (coordinates[1:] - coordinates[0]) / 2
+    edges = edges[np.abs(edges).max(axis=1) > 1e-3]
+    edges = edges[np.argsort(np.count_nonzero(edges, axis=1), kind="stable")[: 16 * count]]
+    candidates = np.vstack([np.eye(count), edges])
+    costs = np.array(ranks + [rank(edge @ directions) for edge in edges])
+    rest = candidates / np.linalg.norm(candidates, axis=1, keepdims=True)
+    chosen = []
+    for i in np.argsort(costs, kind="stable"):
+        if (length := np.linalg.norm(rest[i])) > 0.5 / np.sqrt(count):
+            chosen.append(i)
+            rest -= np.outer(rest @ rest[i], rest[i]) / length**2
+    basis = candidates[chosen]
+    if costs[chosen].sum() >= sum(ranks) or np.linalg.cond(basis) > 100:
+        return coordinates, directions
+    # Rounded, so that the corners of a box share their coordinates exactly.
+    return np.linalg.solve(basis.T, coordinates.T).T.round(13), basis @ directions
