@@ -1,0 +1,154 @@
+"""The robust peak-to-peak gain, bracketed from both sides."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rmpc.analysis.diagnosis import explain_failure
+from rmpc.analysis.instability import find_obstacle
+from rmpc.analysis.loop import open_loop
+from rmpc.analysis.lower import worst_peak
+from rmpc.analysis.series import impulse_series, series_sum
+from rmpc.analysis.task import OUTWARD, Task
+from rmpc.analysis.tuning import BUDGETS, Fixed, tightest, verified
+from rmpc.certify.records import Certificate, Chain, Claim, Series
+from rmpc.certify.verify import check_certificate
+from rmpc.model.effort import effort_level
+from rmpc.model.errors import InputError, InvalidCertificateError
+from rmpc.model.plant import Plant
+from rmpc.model.problem import Problem
+from rmpc.model.realisations import Witness
+from rmpc.model.sets import Ball, Set
+from rmpc.model.uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GainBound:
+    """lower ≤ sup ‖z‖ ≤ upper, over all times, disturbances and admissible Δ, from rest.
+
+    Attributes:
+        upper: Proved by `certificate`, which has been verified exactly.
+        witness: The Δ and w that reach `lower`; see `replay`.
+    """
+
+    upper: float
+    certificate: Certificate
+    witness: Witness
+
+    @property
+    def lower(self) -> float:
+        """The highest peak that the search reached."""
+        return self.witness.peak
+
+    @property
+    def gap(self) -> float:
+        """(upper − lower) / upper."""
+        return 1 - self.lower / self.upper if self.upper else 0.0
+
+    @property
+    def rho(self) -> float:
+        """The squared decay rate of the proof."""
+        return self.certificate.proof.rho
+
+    @property
+    def l1_upper(self) -> float | None:
+        """√nw times the gain, which bounds the ℓ₁ norm; None unless w ranges over a centred ball."""
+        ball = self.certificate.disturbance
+        if not isinstance(ball, Ball) or ball.radius == 0 or np.any(ball.center):
+            return None
+        return OUTWARD * float(np.sqrt(self.certificate.plant.nw)) * self.upper / ball.radius
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the certificate as JSON, for `rmpc verify`."""
+        self.certificate.save(path)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the bound against ρ, with the lower bound."""
+        from rmpc.report.plots import plot_gain
+
+        return plot_gain(self, ax)
+
+    def __repr__(self) -> str:
+        return f"GainBound(lower={self.lower!r}, upper={self.upper!r}, gap={self.gap:.2%})"
+
+
+def peak_gain(
+    plant: Plant,
+    uncertainty: Uncertainty = None,
+    disturbance: Set | None = None,
+    *,
+    effort: str = "normal",
+    theorem: int | None = None,
+    lookback: int | None = None,
+    filter_order: int | None = None,
+    filter_pole: float | None = None,
+    rho: float | None = None,
+) -> GainBound:
+    """Bound the peak of ‖z‖ with u = 0. For the default unit ball this is the peak-to-peak gain.
+
+    Args:
+        effort: "low", "normal" or "high": trades time for tightness.
+        theorem: 1 for one ρ-hard multiplier, 2 for pointwise ones. By default both, where they hold.
+        lookback: The number of past steps with weights of their own; 0 gives the paper's theorems.
+        filter_order, filter_pole: The basis of the dynamic multipliers.
+        rho: The squared decay rate. Each setting that is left out is searched for.
+
+    Raises:
+        NotCertifiableError: No bound could be proved; the message says why.
+
+    >>> bound = peak_gain(Plant(A=0.5, Bw=1, Cz=1))
+    >>> round(bound.lower, 3), round(bound.upper, 3)
+    (2.0, 2.0)
+    """
+    level = effort_level(effort)
+    fixed = Fixed(
+        theorem=theorem,
+        lookback=lookback,
+        filter_order=filter_order,
+        filter_pole=filter_pole,
+        rho=rho,
+    )
+    problem, task = stable_task("peak", plant, uncertainty, disturbance, fixed)
+    witness = worst_peak(plant, problem.uncertainty, problem.disturbance, level=level)
+
+    def bound(upper: float, proof: Chain | Series) -> GainBound:
+        certificate = Certificate(
+            Claim(upper=upper), plant, problem.uncertainty, problem.disturbance, proof
+        )
+        check_certificate(certificate)
+        return GainBound(upper, certificate, witness)
+
+    if not problem.uncertainty and plant.nz == 1 and fixed == Fixed():
+        series = impulse_series(task.loop)
+        try:
+            return bound(
+                OUTWARD * float(series_sum(series.bounds, np.sqrt(series.rho)).sum()), series
+            )
+        except InvalidCertificateError:
+            pass  # too ill-conditioned for the closed form; a chain balances its coordinates
+    solution = tightest(task, fixed, BUDGETS[level], witness.peak)
+    if solution is None:
+        raise explain_failure(task, fixed.rho)
+    return verified(task, solution, lambda found: bound(found.value, found.chain))
+
+
+def stable_task(
+    kind: str, plant: Plant, uncertainty: Uncertainty, disturbance: Set | None, fixed: Fixed
+) -> tuple[Problem, Task]:
+    """Validate the arguments of an analysis, and refuse a loop that some Δ is seen to break."""
+    problem = Problem(plant, uncertainty, disturbance)  # type: ignore[arg-type]
+    if plant.nw == 0:
+        raise InputError("The plant has no disturbance to bound the effect of: give Bw.")
+    if kind == "peak" and plant.nz == 0:
+        raise InputError("The plant has no output z to bound: give Cz.")
+    fixed.check(problem.uncertainty)
+    if obstacle := find_obstacle(plant, problem.uncertainty):
+        raise obstacle
+    return problem, Task.whole(kind, open_loop(plant, problem.uncertainty, problem.disturbance))

@@ -1,0 +1,111 @@
+"""An ellipsoid around every state that the plant can reach."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rmpc.analysis.diagnosis import explain_failure
+from rmpc.analysis.gain import stable_task
+from rmpc.analysis.lower import reached_points
+from rmpc.analysis.task import Solution
+from rmpc.analysis.tuning import BUDGETS, Fixed, tightest, verified
+from rmpc.certify.records import Certificate, Claim
+from rmpc.certify.verify import check_certificate
+from rmpc.model.arrays import Array
+from rmpc.model.effort import effort_level
+from rmpc.model.plant import Plant
+from rmpc.model.realisations import Witness
+from rmpc.model.sets import Set
+from rmpc.model.uncertainty import Uncertainty
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReachableSet:
+    """xᵀQx ≤ 1 at all times, for all disturbances and admissible Δ, from rest.
+
+    Attributes:
+        Q: Proved by `certificate`, which has been verified exactly.
+        points: States that were reached, one per row.
+        witnesses: The Δ and w that reach each point; see `replay`.
+        neg_log_det_lower: No true ellipsoid has a lower −log det Q, since it must hold the points.
+    """
+
+    Q: Array
+    certificate: Certificate
+    points: Array
+    witnesses: tuple[Witness, ...]
+    neg_log_det_lower: float
+
+    @property
+    def neg_log_det(self) -> float:
+        """−log det Q, which grows with the volume."""
+        return -float(np.linalg.slogdet(self.Q)[1])
+
+    @property
+    def gap(self) -> float:
+        """The share by which the mean semi-axis could at most be shorter."""
+        return -float(np.expm1((self.neg_log_det_lower - self.neg_log_det) / (2 * len(self.Q))))
+
+    @property
+    def rho(self) -> float:
+        """The squared decay rate of the proof."""
+        return self.certificate.proof.rho
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the certificate as JSON, for `rmpc verify`."""
+        self.certificate.save(path)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the ellipsoid's shadow on the first two states, with the reached points."""
+        from rmpc.report.plots import plot_reach
+
+        return plot_reach(self, ax)
+
+    def __repr__(self) -> str:
+        return f"ReachableSet({len(self.Q)} states, −log det Q = {self.neg_log_det:.6g}, gap={self.gap:.1%})"
+
+
+def reachable_set(
+    plant: Plant,
+    uncertainty: Uncertainty = None,
+    disturbance: Set | None = None,
+    *,
+    effort: str = "normal",
+    lookback: int | None = None,
+    filter_order: int | None = None,
+    filter_pole: float | None = None,
+    rho: float | None = None,
+) -> ReachableSet:
+    """Find a small ellipsoid that holds the state with u = 0. The settings are those of `peak_gain`.
+
+    Raises:
+        NotCertifiableError: No bound could be proved; the message says why.
+
+    >>> reachable_set(Plant(A=0.5, Bw=1)).Q.round(3)
+    array([[0.25]])
+    """
+    level = effort_level(effort)
+    fixed = Fixed(lookback=lookback, filter_order=filter_order, filter_pole=filter_pole, rho=rho)
+    problem, task = stable_task("reach", plant, uncertainty, disturbance, fixed)
+    described = (plant, problem.uncertainty, problem.disturbance)
+
+    def accept(found: Solution) -> ReachableSet:
+        assert found.Q is not None
+        certificate = Certificate(Claim(Q=found.Q), *described, found.chain)
+        check_certificate(certificate)
+        reached = reached_points(*described, found.Q, level=level)
+        return ReachableSet(
+            found.Q, certificate, reached.points, reached.witnesses, reached.neg_log_det
+        )
+
+    solution = tightest(task, fixed, BUDGETS[level])
+    if solution is None:
+        raise explain_failure(task, fixed.rho)
+    return verified(task, solution, accept)

@@ -1,0 +1,178 @@
+"""One chain to solve, and its solution in the user's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rmpc.analysis.affine import form
+from rmpc.analysis.chain import Balanced, Shape, solve_by_sdp
+from rmpc.analysis.coordinates import Signals, balanced_signals
+from rmpc.analysis.derived_impulse import impulse_from_peak
+from rmpc.analysis.iqc.base import Iqc
+from rmpc.analysis.iqc.selection import Settings, select_iqcs
+from rmpc.analysis.loop import Loop
+from rmpc.analysis.program import ConicProgram
+from rmpc.analysis.reduced import solve_by_riccati
+from rmpc.certify.records import Chain, Multiplier
+from rmpc.model.arrays import Array
+from rmpc.model.custom_iqc import CustomIQC
+
+OUTWARD = 1 + 1e-9
+"""Every claimed number is rounded outward by this factor, far above its own rounding error."""
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A chain of some kind, for some blocks of the input.
+
+    Attributes:
+        kind: "peak", "impulse" or "reach".
+        radii: The size of each block in `inputs`. For "impulse" they only weigh the blocks.
+        margin: How strictly the balanced inequalities must hold.
+        method: "sdp", "riccati" or "cvxpy"; by default the fastest.
+    """
+
+    kind: str
+    loop: Loop
+    inputs: tuple[int, ...]
+    radii: Array
+    margin: float = 2e-7
+    method: str | None = None
+
+    @classmethod
+    def whole(cls, kind: str, loop: Loop) -> "Task":
+        """Return the task for all blocks of the input, as unit balls."""
+        return cls(kind, loop, tuple(range(len(loop.sizes))), np.ones(len(loop.sizes)))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A chain that passed the floating-point check. It is no bound until it has been verified.
+
+    Attributes:
+        value: The peak, the sum of the impulse bounds, or the ellipsoid's mean semi-axis.
+    """
+
+    chain: Chain
+    settings: Settings
+    value: float
+    Q: Array | None = None
+
+
+def price_factors(rho: float, lags: int) -> Array:
+    """Return ρʲ for each lag, the last with its whole tail."""
+    factors = rho ** np.arange(lags)
+    factors[-1] /= 1 - rho
+    return factors
+
+
+def lag_weights(chain: Chain) -> Array:
+    """Return h(j) = ρʲ λⱼ, rounded outward; for an impulse chain this is f(j)²."""
+    return OUTWARD * chain.rho ** np.arange(len(chain.weights))[:, None] * chain.weights
+
+
+def solve(
+    task: Task, settings: Settings, rho: float, guide: Solution | None = None
+) -> Solution | None:
+    """Solve a chain at one rate, or return None.
+
+    The sum of impulse bounds is concave in the weights, so it is linearised at the solution `guide`.
+    """
+    loop = task.loop.with_inputs(task.inputs, task.radii)
+    iqcs = select_iqcs(loop.uncertainty, settings, rho)
+    signals = balanced_signals(loop, iqcs, rho)
+    lags = settings.lookback + 2
+    method = task.method or best_method(loop, iqcs, lags)[1]
+    costs = np.outer(price_factors(rho, lags), np.ones(len(task.inputs)))
+    if task.kind == "impulse" and method != "riccati":
+        costs = _impulse_costs(task, signals, rho, lags, guide)
+    elif task.kind == "reach":
+        costs[0] = 0
+    shape = Shape(task.kind, signals, iqcs, rho, costs / costs.sum(), settings.shared, task.margin)
+    found = _METHODS[method](shape)
+    return found and _in_true_units(task, settings, rho, iqcs, signals, found)
+
+
+def best_method(loop: Loop, iqcs: list[Iqc], lags: int) -> tuple[float, str]:
+    """Return the rough seconds that the faster of "sdp" and "riccati" takes, and its name.
+
+    This is a fixed model and no timing, so that results do not depend on the machine.
+    """
+    filters = [iqc.filter() for iqc in iqcs]
+    size = len(loop.A) + loop.Bp.shape[1] + sum(loop.sizes) + sum(len(f.A) for f in filters)
+    outputs = [len(f.C) for f in filters]
+    variables = len(loop.sizes) + sum(n * (n + 1) / 2 if n > 2 else 1 for n in outputs)
+    sdp = lags * (0.002 + 0.05 * (size / 15) ** 4.5 + 0.05 * (variables / 100) ** 2)
+    riccati = 0.1 + 3 * (size / 100) ** 2.5 + lags * (0.04 + 0.8 * (size / 100) ** 2.5)
+    riccati += (lags * variables / 500) ** 2 + lags**2 * variables * sum(outputs) ** 3 / 3e7
+    terminal = any(isinstance(b, CustomIQC) and b.terminal_costs.any() for b in loop.uncertainty)
+    return (sdp, "sdp") if terminal or sdp < 2 * riccati else (riccati, "riccati")
+
+
+def _by_riccati(shape: Shape) -> Balanced | None:
+    if shape.kind != "impulse":
+        return solve_by_riccati(shape)
+    peak = solve_by_riccati(replace(shape, kind="peak"))
+    return peak and impulse_from_peak(shape, peak)
+
+
+def _by_cvxpy(shape: Shape) -> Balanced | None:
+    from rmpc.analysis.cvxpy_program import CvxpyProgram
+
+    return solve_by_sdp(shape, CvxpyProgram())
+
+
+_METHODS: dict[str, Callable[[Shape], Balanced | None]] = {
+    "sdp": lambda shape: solve_by_sdp(shape, ConicProgram()),
+    "riccati": _by_riccati,
+    "cvxpy": _by_cvxpy,
+}
+
+
+def _impulse_costs(
+    task: Task, signals: Signals, rho: float, lags: int, guide: Solution | None
+) -> Array:
+    """Return the gradient of Σ √(ρʲ λⱼ) at a guess of √λ."""
+    if guide is None:
+        response, rows = signals.z, []
+        for _ in range(lags):
+            state = np.linalg.norm(response[:, : len(signals.chi)])
+            rows.append([np.linalg.norm(response @ v.T) + 0.05 * state for v in signals.v])
+            response = response[:, : len(signals.chi)] @ signals.chi_next
+        root = np.array(rows)
+    else:
+        lag = np.arange(lags)
+        known = np.minimum(lag, len(guide.chain.weights) - 1)
+        root = np.sqrt(guide.chain.weights[known] * (guide.chain.rho / rho) ** lag[:, None])
+        root = root * task.radii
+    return price_factors(np.sqrt(rho), lags)[:, None] / (root + 0.01 * root.max() + 1e-300)
+
+
+def _in_true_units(
+    task: Task, settings: Settings, rho: float, iqcs: list[Iqc], signals: Signals, found: Balanced
+) -> Solution:
+    weights, scale, Q = found.weights, signals.z_size**2, None
+    price = price_factors(rho, len(weights)) @ weights.sum(axis=1)
+    if found.Q is not None:
+        price, weights = price - weights[0].sum(), np.vstack([0 * weights[0], weights[1:]])
+        scale = rho / (OUTWARD * price) if price > 0 else 1.0
+        Q = scale * (found.Q + found.Q.T) / 2
+        value = float(np.exp(-np.linalg.slogdet(Q)[1] / (2 * len(Q))))
+    elif task.kind == "impulse":
+        sums = price_factors(np.sqrt(rho), len(weights)) @ np.sqrt(scale * weights)
+        value = OUTWARD * float(sums.sum())
+    else:
+        value = OUTWARD * float(np.sqrt(scale * price))
+    P = scale * form(found.P, signals.to_balanced)
+    multipliers = tuple(
+        Multiplier(
+            iqc.family,
+            iqc.q,
+            iqc.basis,
+            tuple({name: scale * array for name, array in each.items()} for each in per_lag),
+        )
+        for iqc, per_lag in zip(iqcs, found.values, strict=True)
+    )
+    P, weights = (P + P.swapaxes(1, 2)) / 2, scale * weights / task.radii**2
+    return Solution(Chain(task.kind, rho, task.inputs, P, weights, multipliers), settings, value, Q)

@@ -1,0 +1,181 @@
+"""Choose the look-back, the basis and ρ, and hand out only what the verifier accepts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from rmpc.analysis.iqc.selection import Settings, least_rho, select_iqcs, uses_order, uses_pole
+from rmpc.analysis.loop import Loop
+from rmpc.analysis.rate_search import best_rate, rate_floor
+from rmpc.analysis.task import Solution, Task, best_method, solve
+from rmpc.model.arrays import as_count, as_number, assign
+from rmpc.model.effort import report_progress
+from rmpc.model.errors import InputError, InvalidCertificateError, NotCertifiableError
+from rmpc.model.limits import MAX_FILTER_ORDER, MAX_LOOKBACK
+from rmpc.model.uncertainty import Block
+
+Result = TypeVar("Result")
+
+
+class Budget(NamedTuple):
+    """What an effort allows.
+
+    Attributes:
+        seconds: For one program, by the model of `best_method`.
+        tolerance: A relative gap or gain below this is not worth more work.
+    """
+
+    seconds: float
+    tolerance: float
+    order: int
+    lookback: int
+
+
+BUDGETS = (Budget(0.3, 2e-2, 1, 6), Budget(2.5, 5e-4, 2, 54), Budget(20.0, 1e-4, 4, 162))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fixed:
+    """The settings that the user has fixed; None leaves the choice to the search."""
+
+    theorem: int | None = None
+    lookback: int | None = None
+    filter_order: int | None = None
+    filter_pole: float | None = None
+    rho: float | None = None
+    superposed: bool = False
+
+    def __post_init__(self) -> None:
+        ranges = {"theorem": (1, 2), "lookback": (0, MAX_LOOKBACK)}
+        for key, (low, high) in (ranges | {"filter_order": (0, MAX_FILTER_ORDER)}).items():
+            if getattr(self, key) is not None:
+                assign(self, **{key: as_count(key, getattr(self, key), low, high)})
+        for key, low in (("filter_pole", -1), ("rho", 0)):
+            if getattr(self, key) is not None:
+                assign(self, **{key: (value := as_number(key, getattr(self, key)))})
+                if not low < value < 1:
+                    raise InputError(f"{key} must lie strictly between {low} and 1, not {value:g}.")
+        if self.rho and self.filter_pole and self.filter_pole**2 >= self.rho:
+            raise InputError("rho must exceed the square of filter_pole.")
+
+    def check(self, blocks: tuple[Block, ...]) -> None:
+        """Refuse settings that this uncertainty rules out."""
+        if self.theorem == 2 and not all(i.pointwise for i in select_iqcs(blocks, Settings(), 0.5)):
+            raise InputError("Theorem 2 needs pointwise IQCs, and this uncertainty has none.")
+        if self.rho is not None and self.rho < least_rho(blocks):
+            raise InputError(f"rho must be at least {least_rho(blocks):g} for this uncertainty.")
+
+
+def seconds(loop: Loop, settings: Settings) -> float:
+    """Return the modelled time of one program."""
+    iqcs = select_iqcs(loop.uncertainty, replace(settings, pole=0.0), 0.5)
+    return best_method(loop, iqcs, settings.lookback + 2)[0]
+
+
+def affordable_lookback(loop: Loop, settings: Settings, wanted: int, budget: Budget) -> int:
+    """Return the longest look-back up to `wanted` that fits the budget."""
+    lookback = min(wanted, budget.lookback)
+    while lookback and seconds(loop, replace(settings, lookback=lookback)) > budget.seconds:
+        lookback = lookback * 4 // 5
+    return lookback
+
+
+def tightest(task: Task, fixed: Fixed, budget: Budget, lower: float = 0.0) -> Solution | None:
+    """Grow the chain until its value is near `lower` or no longer falls."""
+    search = _Search(task, fixed, budget, lower)
+    first = Settings(shared=fixed.theorem == 1, superposed=fixed.superposed)
+    lookback = fixed.lookback
+    if lookback is None:
+        lookback = affordable_lookback(task.loop, first, 2, budget)
+    search.choose_basis(replace(first, lookback=lookback))
+    if fixed.lookback is None:
+        search.lengthen()
+    return search.best
+
+
+def verified(task: Task, solution: Solution | None, accept: Callable[[Solution], Result]) -> Result:
+    """Return `accept(solution)`, which runs the verifier; if that refuses, ask for more margin."""
+    refusal = "no point satisfies the inequalities"
+    for boost in (30, 1000, None):
+        if solution is None:
+            break
+        try:
+            return accept(solution)
+        except InvalidCertificateError as error:
+            refusal = str(error)
+        if boost:
+            stricter = replace(task, margin=boost * task.margin)
+            solution = solve(stricter, solution.settings, solution.chain.rho, solution)
+    raise NotCertifiableError(f"The solver failed: its result did not verify ({refusal}).")
+
+
+class _Search:
+    def __init__(self, task: Task, fixed: Fixed, budget: Budget, lower: float) -> None:
+        self.task, self.fixed, self.budget, self.lower = task, fixed, budget, lower
+        self.best: Solution | None = None
+        self.tried = 0
+
+    @property
+    def done(self) -> bool:
+        return self.best is not None and self.best.value <= self.lower * (1 + self.budget.tolerance)
+
+    def attempt(self, settings: Settings, coarse: float = 1.0) -> bool:
+        """Solve with these settings, and tell whether that was a gain worth having."""
+        report_progress("Tightening the bound", self.tried)
+        self.tried += 1
+        if self.fixed.rho is None:
+            found = best_rate(self.task, settings, coarse * self.budget.tolerance / 10, self.best)
+        else:
+            found = solve(self.task, settings, self.fixed.rho)
+        before = self.best.value if self.best else np.inf
+        if found is not None and found.value < before:
+            self.best = found
+        return found is not None and found.value * (1 + self.budget.tolerance) < before
+
+    def choose_basis(self, settings: Settings) -> None:
+        fixed, blocks = self.fixed, self.task.loop.uncertainty
+        if (
+            fixed.theorem == 2
+            or fixed.filter_order == 0
+            or not uses_order(blocks, fixed.superposed)
+        ):
+            self.attempt(settings)
+            return
+        orders = [fixed.filter_order] if fixed.filter_order else range(1, self.budget.order + 1)
+        if not fixed.filter_order:
+            self.attempt(settings, coarse=20)
+        poles = self._poles()
+        for order in orders:
+            candidates = [replace(settings, order=order, pole=pole) for pole in poles]
+            # Without any bound yet, a costly basis is still the best hope.
+            allowance = self.budget.seconds * (1 if self.best else 10)
+            if not fixed.filter_order and (
+                self.done or seconds(self.task.loop, candidates[0]) > allowance
+            ):
+                break
+            gains = [self.attempt(each, coarse=20 if poles[1:] else 1) for each in candidates]
+            if self.best and self.best.settings.order:
+                poles = [self.best.settings.pole]
+            if self.best and not any(gains):
+                break
+
+    def lengthen(self) -> None:
+        while self.best and not self.done:
+            settings = self.best.settings
+            wanted = max(2, 3 * settings.lookback)
+            lookback = affordable_lookback(self.task.loop, settings, wanted, self.budget)
+            if lookback <= 1.2 * settings.lookback:
+                return
+            if not self.attempt(replace(settings, lookback=lookback), coarse=10):
+                return
+
+    def _poles(self) -> list[float]:
+        if self.fixed.filter_pole is not None:
+            return [self.fixed.filter_pole]
+        if not uses_pole(self.task.loop.uncertainty):
+            return [0.0]
+        radius = np.sqrt(min(rate_floor(self.task.loop), self.fixed.rho or 1.0))
+        shares = (0.3, -0.5, 0.85) if self.budget.order > 1 else (0.3, 0.85)
+        return [float(share * radius) for share in shares]
