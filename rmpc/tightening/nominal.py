@@ -86,6 +86,19 @@ class Nominal:
         return np.where(size > 0, size, 1e-6 * (size.max(initial=0.0) or 1.0))
 
 
+def default_reference(problem: Problem) -> Array | None:
+    """Return the set-point until the user gives one, or None to regulate to the origin.
+
+    Where w is off-centre, or the problem is one of tracking, the origin need be no safe steady
+    state, and the controller aims at the nearest that is.
+    """
+    plant, tracked = problem.plant, problem.tracked
+    tracks = problem.references or tracked is not None or problem.offset_weight is not None
+    if tracks or unit_balls(problem.disturbance, plant.nw).center.any():
+        return np.zeros(plant.nx if tracked is None else len(tracked))
+    return None
+
+
 def riccati_gain(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array] | None:
     """Return the stabilising gain K, for u = K x, and the cost of an LQ problem, if they exist."""
     try:

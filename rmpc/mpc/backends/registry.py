@@ -1,0 +1,24 @@
+"""The back ends by name. Each solver is imported only when it is asked for."""
+
+from importlib import import_module
+
+from rmpc.model.arrays import as_choice
+from rmpc.model.errors import InputError
+from rmpc.mpc.backends.base import Backend
+
+_BACKENDS = {"daqp": "Daqp", "osqp": "Osqp", "casadi": "Casadi", "clarabel": "Clarabel"}
+
+SOLVERS = ("auto", *_BACKENDS)
+
+
+def backend_for(solver: str, conic: bool) -> type[Backend]:
+    """Return the named back end; for "auto", the fastest that fits the tube."""
+    if as_choice("solver", solver, SOLVERS) == "auto":
+        solver = "clarabel" if conic else "daqp"
+    backend = getattr(import_module(f"rmpc.mpc.backends.{solver}"), _BACKENDS[solver])
+    if conic and not backend.conic:
+        raise InputError(
+            f"solver {solver!r} takes only quadratic programs, and the conic tube has cones: "
+            "use 'clarabel' or 'casadi', or tube = 'linear'."
+        )
+    return backend

@@ -1,0 +1,72 @@
+"""A verified design, from which controllers are made."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING
+
+from rmpc.certify.records import DesignRecord
+from rmpc.model.arrays import Array
+from rmpc.mpc.controller import Controller
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Margin:
+    """How far disturbance and noise can push the signal of one limit from its plan, in the end."""
+
+    name: str
+    bound: float
+    margin: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Design(DesignRecord):
+    """A problem with its certified tubes. `design` and `load_design` make one, and verify it.
+
+    Attributes:
+        tubes: One per tube gain. A controller takes the first that has a plan from its start.
+    """
+
+    @property
+    def K(self) -> Array:
+        """The gain of the first tube, u = ū + K (x − x̄)."""
+        return self.tubes[0].K
+
+    @property
+    def margins(self) -> tuple[Margin, ...]:
+        """The steady margin of each limit, in the first tube."""
+        known = {bound.signal: bound.margin for bound in self.tubes[0].signals}
+        return tuple(Margin(one.name, one.bound, known[one.signal]) for one in self.problem.limits)
+
+    def controller(
+        self, solver: str = "auto", *, recover: bool = False, time_limit: float | None = None
+    ) -> Controller:
+        """Return a controller at rest.
+
+        Args:
+            solver: "daqp", "osqp", "casadi" or "clarabel"; "auto" is the fastest that fits.
+            recover: Where no certified plan exists, soften the limits and steer back to them.
+            time_limit: Seconds for the solver at each step, after which the shifted plan is applied.
+        """
+        return Controller(self, solver, recover=recover, time_limit=time_limit)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the design as JSON, for `load_design` and `rmpc verify`."""
+        from rmpc.io.artifacts import save
+
+        save(self, path)
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Plot the limits with their margins."""
+        from rmpc.report.plots import plot_design
+
+        return plot_design(self, ax)
+
+    def __repr__(self) -> str:
+        margins = ", ".join(f"{m.name} {m.margin:.4g}" for m in self.margins[:8])
+        more = ", …" * (len(self.margins) > 8)
+        return f"Design({self.problem.tube} tube, margins about {margins or 'none'}{more})"

@@ -1,0 +1,30 @@
+"""What the controller says about each step."""
+
+from dataclasses import dataclass
+
+from rmpc.model.arrays import Array
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Status:
+    """The state of affairs after a step. The arrays have an entry per limit of `problem.limits`.
+
+    Attributes:
+        outcome: "optimal"; "fallback", if the shifted plan was applied because no better one passed
+            the check; "outside_tube", if the measurement contradicts the model; "bad_measurement",
+            if it was not finite; or "softened", if recovery has let the limits give way.
+        guaranteed: The input belongs to a certified plan: the limits hold from this step on, as long
+            as the model does.
+        tube: The entry of `design.tubes` that is in use.
+        planned: The nominal value of each limit's signal at this step.
+        disturbance_margin, uncertainty_margin: The true signal lies within their sum of `planned`.
+            The first is due to disturbance, noise and initial error, the second to the plan's own
+            excitation of Δ.
+    """
+
+    outcome: str
+    guaranteed: bool
+    tube: int
+    planned: Array
+    disturbance_margin: Array
+    uncertainty_margin: Array

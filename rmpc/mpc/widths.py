@@ -1,0 +1,111 @@
+"""The half-widths of the tube along a plan, and the history that the controller carries."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rmpc.certify.records import SignalBound, extend
+from rmpc.model.arrays import Array
+from rmpc.model.errors import InputError
+
+_MOST_ENTRIES = 2e8
+
+
+class History(NamedTuple):
+    """What the past still does to each signal, with a row per step k = 0 … T + J and one for ∞.
+
+    Attributes:
+        total: D.
+        disturbed: The part of D that stems from disturbance, noise and initial error.
+        energy: E, for the `conic` tube.
+    """
+
+    total: Array
+    disturbed: Array
+    energy: Array | None
+
+
+class Widths:
+    """half-width = margin + ν D + linear·t + √(ν² E + squares·b²), with t = (|a|, |q_s|, α).
+
+    The first `limited` signals have limits. The others are only watched, so `linear` and `squares`,
+    whose rows are (step, signal), leave them out.
+    """
+
+    def __init__(
+        self, bounds: list[SignalBound], limited: int, support: Array, steps: int, tube: str
+    ) -> None:
+        T, nq, constant = steps, bounds[0].impulse.shape[1], tube == "constant"
+        self.conic = tube == "conic" and nq > 0
+        heads = [len(b.initial) for b in bounds if b.initial.any()]
+        heads += [max(len(b.impulse), len(b.energy)) for b in bounds if nq and not constant]
+        self.last = last = T + max(heads, default=1) - 1
+        if (last + 2) * limited * (T + 1) * max(nq, 1) > _MOST_ENTRIES:
+            raise InputError(
+                f"A plan of {T} steps with {limited} limited signals and {nq} channels of q is too "
+                "large to solve online: shorten horizon or terminal_steps."
+            )
+        self.later = np.r_[1 : last + 1, last, last + 1]
+        self.margin = np.column_stack([_margins(b, T, last + 2, constant) for b in bounds])
+        self.disturbance_share = np.minimum(self.margin[0], [b.margin for b in bounds])
+        self._growth = self.margin[self.later] - self.margin
+        rates = np.array([bound.rate for bound in bounds])
+        f = np.stack([extend(b.impulse, b.rate, last + 2) for b in bounds], axis=1) * (not constant)
+        sums = f.cumsum(axis=0)
+        sums[-1] = sums[-2] + f[-1] / (1 - rates[:, None])
+        self._decay, self._f_next = self._shrinking(rates), np.concatenate([f[1:], 0 * f[:1]])
+
+        settled = np.concatenate([np.zeros((T, *f.shape[1:])), sums[: last + 1 - T], sums[-1:]])
+        by_alpha = settled[:, :limited] @ support[len(support) - nq :]
+        by_alpha[T:] += support[:limited]
+        early = _convolution(f[:, :limited], T)
+        early[-1] = 0
+        linear = np.concatenate([early, settled[:, :limited], by_alpha[..., None]], axis=2)
+        self.linear = linear.reshape(-1, linear.shape[2])
+
+        initial = np.column_stack([extend(b.initial, b.rate, last + 2) for b in bounds])
+        initial[-1] = 0
+        self.start = History(initial, initial, 0 * initial if self.conic else None)
+        if self.conic:
+            h = np.stack([extend(b.energy, b.energy_rate, last + 2) for b in bounds], axis=1)
+            squares = _convolution(h[:, :limited], T)
+            squares[-1] = squares[-2]
+            self.squares, self._h_next = squares.reshape(-1, T * nq), h[self.later.clip(max=last)]
+            self._h_next[last:] = h[-1]
+            self._energy_decay = self._shrinking(np.array([b.energy_rate for b in bounds]))
+            self._energy_decay[-1] = self._energy_decay[-2]
+
+    def advance(self, past: History, nu: float, a: Array, b: Array | None) -> History:
+        """Return the history one step later, given this step's |a| and b."""
+        decay = nu * self._decay
+        total = past.total.take(self.later, 0) * decay + self._growth
+        if not a.size:
+            return History(total, total, None)
+        disturbed = past.disturbed.take(self.later, 0) * decay + self._growth
+        energy = None
+        if past.energy is not None and b is not None:
+            energy = past.energy.take(self.later, 0) * (nu * nu * self._energy_decay)
+            energy += self._h_next @ (b * b)
+        return History(total + self._f_next @ a, disturbed, energy)
+
+    def _shrinking(self, rates: Array) -> Array:
+        """Return the factors on the rows `later`: the step after the last is a geometric one."""
+        factors = np.ones(self.margin.shape)
+        factors[self.last] = rates
+        return factors
+
+
+def _margins(bound: SignalBound, steps: int, length: int, constant: bool) -> Array:
+    if constant:
+        return np.full(length, bound.total)
+    growth = bound.growth[:steps]
+    return np.r_[growth, np.full(length - len(growth), bound.margin)]
+
+
+def _convolution(kernel: Array, steps: int) -> Array:
+    """Return kernel(k − j) with the axes k, signal, (j, channel), for j below `steps`."""
+    length, signals, channels = kernel.shape
+    result = np.zeros((length, signals, steps, channels))
+    for j in range(steps):
+        result[j:, :, j] = kernel[: length - j]
+    return result.reshape(length, signals, steps * channels)
