@@ -33,6 +33,9 @@ def certify(
         csv = None
     elif csv is not None:
         safety.run.to_csv(csv)
+    if plot is not None and safety.closest is None:
+        text.append(f"{plot} was not written, since this uncertainty has no member to simulate.")
+        plot = None
     save_plot(safety, plot)
 
     rows = [("limit", "bound", "proved", "reached", "")]

@@ -15,6 +15,7 @@ from rmpc.model.arrays import Array, as_vector
 from rmpc.model.effort import report_progress
 from rmpc.model.errors import InputError
 from rmpc.model.problem import Problem
+from rmpc.mpc.backends.registry import backend_for
 from rmpc.mpc.design import Design
 from rmpc.report.digits import count
 from rmpc.report.findings import (
@@ -59,7 +60,9 @@ class Trial:
     def load(self, file: Path) -> Problem | Design:
         """Read a problem or a design, and refuse now what would stop its simulation later."""
         source = rmpc.load_design(file) if is_artifact(file) else rmpc.load(file)
-        self._start(source.problem if isinstance(source, Design) else source)
+        problem = source.problem if isinstance(source, Design) else source
+        self._start(problem)
+        backend_for(self.solver, problem.tube == "conic")
         return source
 
     def simulate(self, design: Design, work: Work) -> Campaign:

@@ -24,7 +24,8 @@ from rmpc.report.limit_bars import plot_margins
 from rmpc.report.rates import basis_of, plot_rates
 from rmpc.report.step_times import plot_step_times
 from rmpc.report.tightened_set import limited_plane, plot_tightened
-from rmpc.report.trajectories import MOST_PANELS, panels, plot_campaign
+from rmpc.report.trajectories import MOST_PANELS, panels, plot_campaign, plot_errors
+from rmpc.simulation.run import Run
 from rmpc.tightening.error_system import ErrorSystem, error_system
 
 _SECONDS_PER_PROGRAM = 0.12  # by the analysis's fixed model of time; a figure solves dozens
@@ -62,7 +63,7 @@ def _margins(findings: Findings) -> Drawn:
     if not findings.design.problem.limits:
         return None, "The problem has no limits."
     return plot_margins(findings.design, findings.campaign), (
-        "The plan keeps the tube's width away from each limit; the true signal may use that room. "
+        "Bars show each tube at its widest. The plan keeps that far off; the true signal need not. "
         "A limit without an opposite one is measured against its own size."
     )
 
@@ -78,6 +79,26 @@ def _trajectories(findings: Findings) -> Drawn:
     if signals > MOST_PANELS:
         caption += f". These are the {MOST_PANELS} of {signals} signals nearest to a limit"
     return plot_campaign(campaign), f"{caption}."
+
+
+def _errors(findings: Findings) -> Drawn:
+    if (campaign := findings.campaign) is None:
+        return None, "The simulation did not run."
+    runs = [run for run in campaign.kept if run.planned is not None and run.half_widths is not None]
+    if not runs or not campaign.problem.limits:
+        return None, "The controller reports a tube only for signals with a limit."
+    run = max(runs, key=_tube_use)
+    caption = f"Of the kept runs, run {run.index + 1} ({run.kind}) used most of its tube."
+    if campaign.problem.uncertainty:
+        caption += " The tube widens while the plan excites the uncertainty."
+    return plot_errors(run), caption
+
+
+def _tube_use(run: Run) -> float:
+    assert run.planned is not None
+    with np.errstate(all="ignore"):
+        shares = np.abs(run.values[:-1] - run.planned) / run.half_widths
+    return float(np.nan_to_num(shares, posinf=0).mean())
 
 
 def _tightened(findings: Findings) -> Drawn:
@@ -169,6 +190,7 @@ def _left_out(system: ErrorSystem, settings: Settings) -> str | None:
 FIGURES: dict[str, tuple[str, Callable[[Findings], Drawn]]] = {
     "margins": ("Room before each limit", _margins),
     "trajectories": ("Trajectories in their tubes", _trajectories),
+    "tube": ("The tube, close up", _errors),
     "tightened-set": ("The tightened set", _tightened),
     "reachable-set": ("The reachable error", _reachable),
     "gamma-rho": ("The margin γ against ρ", _rates),

@@ -35,9 +35,9 @@ def plot_margins(design: Design, campaign: Campaign | None = None, ax: Axes | No
         return _finish(ax)
     slack = np.array([near.slack for near in campaign.approaches]) * percent
     by_w, by_delta = (np.nan_to_num(part * percent)[rows] for part in widest_tubes(campaign))
-    _bars(ax, by_w, color=TUBE, label="widest tube: disturbance")
+    _bars(ax, by_w, color=TUBE, label="tube: disturbance")
     if design.problem.uncertainty:
-        _bars(ax, by_delta, left=by_w, color=DELTA, label="widest tube: uncertainty")
+        _bars(ax, by_delta, left=by_w, color=DELTA, label="tube: uncertainty")
     _marks(ax, (margin * percent)[rows], "|", INK, "steady margin", markersize=14)
     _approaches(ax, slack[rows])
     return _finish(ax)
@@ -79,5 +79,5 @@ def _finish(ax: Axes) -> Axes:
     ax.axvline(0, color=LIMIT, linewidth=1.2, label="limit")
     low, high = ax.dataLim.intervalx
     ax.set_xlim(min(low, 0) - 2, max(high, 100) + 2)
-    canvas.legend(ax, 4)
+    canvas.legend(ax, 7 if ax.bbox.width > 8 * ax.figure.dpi else 2)
     return ax

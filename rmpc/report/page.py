@@ -54,7 +54,7 @@ def page(findings: Findings, figures: dict[str, Exhibit]) -> str:
         tag("header", tag("p", "Robust MPC report", kind="kicker"), tag("h1", findings.title)),
         _verdict(findings),
         _section("Constraints", _constraints(findings), shown["margins"]),
-        _section("Closed loop", shown["trajectories"]),
+        _section("Closed loop", shown["trajectories"], shown["tube"]),
         _section("Sets, bounds and speed", tag("div", *map(shown.__getitem__, small), kind="pair")),
         _section("The design", _facts(findings)),
         _section("Check it yourself", *_checking(findings)),
@@ -187,7 +187,9 @@ def _facts(findings: Findings) -> Markup:
         + (f", with a choice of {len(tubes)} certified gains" if len(tubes) > 1 else ""),
         "Tube gain K": f"{K.shape[0]} × {K.shape[1]}, in design.json"
         if max(K.shape) > _LARGEST_K
-        else tag("pre", "\n".join("  ".join(f"{entry:>9.5g}" for entry in row) for row in K)),
+        else tag(
+            "pre", "\n".join("".join(f"{entry:<13.6g}" for entry in row).rstrip() for row in K)
+        ),
     }
     return tag(
         "dl", *(tag("div", tag("dt", key), tag("dd", value)) for key, value in facts.items())
@@ -195,17 +197,23 @@ def _facts(findings: Findings) -> Markup:
 
 
 def _checking(findings: Findings) -> list[Markup]:
-    belongs = f" --problem {shlex.quote(findings.problem_file)}" if findings.problem_file else ""
     parts = [
         tag(
             "p",
             "The file design.json holds the problem and every proof. This command rebuilds each "
             "inequality from it and decides it rigorously, without any optimiser:",
         ),
-        tag("pre", f"rmpc verify design.json{belongs}", kind="command"),
+        tag("pre", "rmpc verify design.json", kind="command"),
     ]
+    if findings.problem_file:
+        option = tag("code", f"--problem {shlex.quote(findings.problem_file)}")
+        parts.append(
+            tag("p", "Add ", option, " to check that it belongs to your copy of the problem.")
+        )
     if findings.digest:
-        parts.append(tag("p", "Its SHA-256 is ", tag("code", findings.digest), kind="note"))
+        parts.append(
+            tag("p", "The design's SHA-256 is ", tag("code", findings.digest), kind="note")
+        )
     return parts
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from rmpc.simulation.run import Run
     from rmpc.simulation.summary import Campaign
 
-MOST_PANELS = 12
+MOST_PANELS, MOST_ERRORS = 12, 6
 _MOST_OTHER_RUNS = 8
 _MOST_POINTS = 4000
 _HUGE = 1e100  # a run that diverges is drawn up to here, past which the axes overflow
@@ -64,6 +65,29 @@ def plot_safety(safety: Safety, ax: Axes | Sequence[Axes] | None = None) -> Axes
     return _draw(safety.closest, (), ax, [extreme.proved for extreme in safety.limits])
 
 
+def plot_errors(run: Run) -> Axes:
+    """Draw each limited signal's distance from its plan, within the tube split by cause."""
+    planned, by_w, widths = run.planned, run.disturbance_margin, run.half_widths
+    assert planned is not None
+    assert by_w is not None
+    assert widths is not None
+    shown = _chosen([run], [each for each in panels(run.problem) if each.columns], MOST_ERRORS)
+    grid = _grid(len(shown))
+    for panel, ax in zip(shown, grid, strict=True):
+        i = panel.columns[0]
+        off_plan = run.values[:-1, i] - planned[:, i]
+        times, inner, outer, error = _curve(run, panel, by_w[:, i], widths[:, i], off_plan)
+        if run.problem.uncertainty:
+            label = "tube: uncertainty"
+            ax.fill_between(times, -outer, outer, color="#f5d999", linewidth=0, label=label)
+        ax.fill_between(
+            times, -inner, inner, color="#bbe1f6", linewidth=0, label="tube: disturbance"
+        )
+        ax.plot(times, error, color=TRUE, linewidth=1.3, label="true signal less the plan")
+        ax.set_title(canvas.folded(panel.name), loc="left", fontsize=10.5, color=INK, **LITERAL)
+    return _finish(grid, [run], own=True)
+
+
 def panels(problem: Problem) -> list[Panel]:
     """Return the states, the inputs, and every other signal that has a limit or a set-point."""
     plant, follows = problem.plant, {}
@@ -91,7 +115,7 @@ def _draw(run: Run, others: Sequence[Run], ax: Any, proved: Sequence[float | Non
     given = None if ax is None else [canvas.axes(each) for each in np.ravel(ax)]
     if given == []:
         raise InputError("ax must hold at least one of matplotlib's Axes.")
-    shown = _chosen([run, *others], len(given) if given else MOST_PANELS)
+    shown = _chosen([run, *others], panels(run.problem), len(given) if given else MOST_PANELS)
     others = sorted(others, key=lambda other: other.worst_slack)[:_MOST_OTHER_RUNS]
     grid = given or _grid(len(shown))
     for panel, each in zip(shown, grid, strict=False):
@@ -100,26 +124,39 @@ def _draw(run: Run, others: Sequence[Run], ax: Any, proved: Sequence[float | Non
             if level is not None:
                 each.axhline(level, color=GOOD, linestyle="--", label="proved extreme")
                 each.autoscale(axis="y")
-    label = "time" if run.problem.plant.dt else "step"
-    for each in grid:
-        if given or each.get_xlabel():
-            each.set_xlabel(label, color=INK)
-    if not given:
-        entries: dict[str, Any] = {}
-        for each in grid:
-            handles, labels = each.get_legend_handles_labels()
-            entries |= dict(zip(labels, handles, strict=True))
-        grid[0].figure.legend(
-            list(entries.values()), list(entries), loc="outside upper center", frameon=False,
-            fontsize=9, ncols=len(entries),
-        )  # fmt: skip
+    return _finish(grid, [run, *others], own=not given)
+
+
+def _finish(grid: list[Axes], runs: list[Run], own: bool) -> Axes:
+    """Mark the time. A figure of our `own` has it under each column, and one legend on top."""
+    dt, entries = runs[0].problem.plant.dt, {}
+    for ax in grid:
+        canvas.plain_ticks(ax)
+        ax.set_xlim(0, (dt or 1) * max(run.steps for run in runs))
+        if not dt:
+            ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+        if not own or ax.get_xlabel():
+            ax.set_xlabel("time" if dt else "step", color=INK)
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
+            entries[label] = handle
+    if own:
+        style: dict[str, Any] = {"loc": "outside upper center", "frameon": False, "fontsize": 9}
+        grid[0].figure.legend(list(entries.values()), list(entries), ncols=len(entries), **style)
     return grid[0]
 
 
-def _chosen(runs: list[Run], most: int) -> list[Panel]:
+def _curve(run: Run, panel: Panel, *rows: Array) -> tuple[Array, ...]:
+    """Return the times and values to draw. An input is held over its step."""
+    steps, values = np.arange(len(rows[0])), np.where(np.abs(rows) < _HUGE, rows, np.nan)
+    if panel.signal.kind == "u":
+        steps, values = np.c_[steps, steps + 1].ravel(), values.repeat(2, axis=1)
+    keep = _thinned(values)
+    return (run.problem.plant.dt or 1) * steps[keep], *values[:, keep]
+
+
+def _chosen(runs: list[Run], every: list[Panel], most: int) -> list[Panel]:
     """Keep the signals with a set-point or near a limit, in their order."""
     problem = runs[0].problem
-    every = panels(problem)
     slack = np.min([run.slack.min(axis=0) for run in runs], axis=0) / rooms(problem.limits)
 
     def rank(panel: Panel) -> tuple[bool, bool, float, bool]:
@@ -145,16 +182,7 @@ def _grid(count: int) -> list[Axes]:
 
 
 def _draw_panel(ax: Axes, panel: Panel, run: Run, others: Sequence[Run]) -> None:
-    dt, held = run.problem.plant.dt or 1, panel.signal.kind == "u"
-
-    def curve(*rows: Array) -> tuple[Array, ...]:
-        """Return times and values. An input is held over its step."""
-        steps, values = np.arange(len(rows[0])), np.where(np.abs(rows) < _HUGE, rows, np.nan)
-        if held:
-            steps, values = np.c_[steps, steps + 1].ravel(), values.repeat(2, axis=1)
-        keep = _thinned(values)
-        return dt * steps[keep], *values[:, keep]
-
+    dt, curve = run.problem.plant.dt or 1, partial(_curve, run, panel)
     for i, other in enumerate(others):
         label = None if i else "other runs"
         ax.plot(*curve(_values(other, panel)), color=FAINT, linewidth=0.7, label=label)
@@ -177,10 +205,6 @@ def _draw_panel(ax: Axes, panel: Panel, run: Run, others: Sequence[Run]) -> None
     noted = _draw_limits(ax, [run.problem.limits[i] for i in panel.columns])
     name = canvas.folded(panel.name, 26 if noted else 44)
     ax.set_title(name, loc="left", fontsize=10.5, color=INK, **LITERAL)
-    ax.set_xlim(0, dt * max(each.steps for each in (run, *others)))
-    if not run.problem.plant.dt:
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
-    canvas.plain_ticks(ax)
 
 
 def _draw_limits(ax: Axes, limits: list[Limit]) -> bool:
