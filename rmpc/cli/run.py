@@ -36,7 +36,7 @@ def run(file: Path, folder: Path, work: Work, trial: Trial, warnings: list[str])
 
     # The file is what a colleague receives, so the file is what is verified.
     report_progress("Verifying", 0)
-    verdict = verify(load_artifact(saved), design.problem)
+    verdict = verify(load_artifact(saved), None if isinstance(source, Design) else source)
     digest = sha256(saved.read_bytes()).hexdigest()
     if not verdict.valid:
         raise InvalidCertificateError(f"{saved}: {verdict}")

@@ -19,7 +19,7 @@ from rmpc.model.sets import Ball, Product
 from rmpc.report.canvas import offscreen, picture
 from rmpc.report.digits import count, exact
 from rmpc.report.ellipsoid import plot_shadow
-from rmpc.report.findings import Findings, tightest_limits
+from rmpc.report.findings import Findings, rooms, tightest_limits
 from rmpc.report.limit_bars import plot_margins
 from rmpc.report.rates import basis_of, plot_rates
 from rmpc.report.step_times import plot_step_times
@@ -88,16 +88,19 @@ def _errors(findings: Findings) -> Drawn:
     if not runs or not campaign.problem.limits:
         return None, "The controller reports a tube only for signals with a limit."
     run = max(runs, key=_tube_use)
-    caption = f"Of the kept runs, run {run.index + 1} ({run.kind}) used most of its tube."
+    caption = f"Of the kept runs, run {run.index + 1} ({run.kind}) strayed furthest from its plan."
     if campaign.problem.uncertainty:
         caption += " The tube widens while the plan excites the uncertainty."
+    if run.half_widths is not None and (run.half_widths[1:] == 0).any():
+        caption += " The width is zero where the plan restarts from the measured state."
     return plot_errors(run), caption
 
 
 def _tube_use(run: Run) -> float:
+    """Return the mean distance from the plan, with each signal in units of its range."""
     assert run.planned is not None
     with np.errstate(all="ignore"):
-        shares = np.abs(run.values[:-1] - run.planned) / run.half_widths
+        shares = np.abs(run.values[:-1] - run.planned) / rooms(run.problem.limits)
     return float(np.nan_to_num(shares, posinf=0).mean())
 
 
@@ -123,9 +126,10 @@ def _reachable(findings: Findings) -> Drawn:
     found = reachable_set(plant, problem.uncertainty, _unit_balls(system), effort="low")
     names = [f"error of {name}" for name in problem.plant.x_names]
     names += [f"feedback state {i + 1}" for i in range(plant.nx - len(names))]
+    delta = ", for any admissible Δ" if problem.uncertainty else ""
     return plot_shadow(found, names, limited_plane(problem) or [0, 1]), (
-        f"How far {_causes(findings)} can move the state from a plan at rest, for any admissible "
-        "Δ. The ellipsoid is verified, at low effort; each point was reached by an actual run."
+        f"How far {_causes(findings)} can move the state from a plan at rest{delta}. "
+        "The ellipsoid is verified, at low effort; each point was reached by an actual run."
     )
 
 
@@ -181,8 +185,7 @@ def _left_out(system: ErrorSystem, settings: Settings) -> str | None:
         return "No disturbance or noise acts on the state, so there is nothing to draw."
     if seconds(loop, settings) > _SECONDS_PER_PROGRAM:
         return (
-            f"Left out: with {count(len(loop.A), 'state')} and {count(len(loop.Cq), 'channel')} of "
-            "uncertainty it would take long to draw. The proof does not rest on it."
+            "Left out: for a loop of this size it would take long. The proof does not rest on it."
         )
     return None
 

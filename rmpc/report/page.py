@@ -2,8 +2,9 @@
 
 import re
 import shlex
+import textwrap
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from html import escape
 from importlib.resources import files
 
@@ -22,7 +23,7 @@ from rmpc.report.findings import (
 from rmpc.report.version import version
 
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-_OPEN_ITEMS = 8
+_OPEN_LETTERS = 450
 _OPEN_ROWS = 30
 _LARGEST_K = 8
 
@@ -49,7 +50,8 @@ def tag(name: str, *children: str, **attributes: str) -> Markup:
 def page(findings: Findings, figures: dict[str, Exhibit]) -> str:
     """Return the report: the verdict first, then the evidence."""
     shown = {name: _figure(each) for name, each in figures.items()}
-    small = ("tightened-set", "reachable-set", "gamma-rho", "step-times")
+    small = ["tightened-set", "reachable-set", "gamma-rho", "step-times"]
+    small.sort(key=lambda name: figures[name].svg is None)
     body = [
         tag("header", tag("p", "Robust MPC report", kind="kicker"), tag("h1", findings.title)),
         _verdict(findings),
@@ -101,7 +103,10 @@ def _verdict(findings: Findings) -> Markup:
         "Under these assumptions": verdict.assumptions,
         "What the simulation saw": _seen(findings),
     }
-    cards = (tag("div", tag("h3", title), *_list(items)) for title, items in columns.items())
+    cards = (
+        tag("div", tag("h3", title), tag("ul", *map(_item, items)))
+        for title, items in columns.items()
+    )
     notes = (tag("p", tag("strong", "Note. "), text, kind="caution") for text in cautions)
     return tag("section", banner, *notes, tag("div", *cards, kind="cards"), id="verdict")
 
@@ -221,13 +226,11 @@ def _section(title: str, *children: str) -> Markup:
     return tag("section", tag("h2", title), *children)
 
 
-def _list(items: Sequence[str]) -> list[Markup]:
-    entries = [tag("li", item) for item in items]
-    if len(entries) <= _OPEN_ITEMS + 1:
-        return [tag("ul", *entries)]
-    rest = tag("ul", *entries[_OPEN_ITEMS:])
-    more = tag("details", tag("summary", f"{len(entries) - _OPEN_ITEMS} more"), rest)
-    return [tag("ul", *entries[:_OPEN_ITEMS]), more]
+def _item(text: str) -> Markup:
+    if len(text) <= _OPEN_LETTERS:
+        return tag("li", text)
+    start = textwrap.shorten(text, _OPEN_LETTERS // 4, placeholder=" …")
+    return tag("li", start, tag("details", tag("summary", "in full"), text))
 
 
 def _figure(exhibit: Exhibit) -> Markup:
