@@ -45,7 +45,7 @@ def respond(as_json: bool, work: Callable[[list[str]], Answer]) -> int:
             with redirect_stdout(sys.stderr), shown_progress():
                 answer = work(warnings)
         except (Exception, KeyboardInterrupt) as error:
-            if os.environ.get("RMPC_TRACEBACK"):
+            if os.environ.get("RMPC_TRACEBACK") and not isinstance(error, RmpcError):
                 raise
             answer = failure(error)
     return deliver(replace(answer, data=answer.data | {"warnings": warnings}), as_json)

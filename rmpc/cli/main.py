@@ -1,5 +1,6 @@
 """The command `rmpc`. A command imports its work when it runs, so that the others start fast."""
 
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,6 +10,7 @@ import typer
 
 from rmpc.cli import options as o
 from rmpc.cli.answer import BAD_INPUT, YES, Answer, deliver, failure, respond
+from rmpc.cli.terminal import spell_out_symbols
 from rmpc.model.errors import InputError
 
 app = typer.Typer(
@@ -24,17 +26,18 @@ app = typer.Typer(
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
+    spell_out_symbols()
     try:
         status = app(words or ["--help"], prog_name="rmpc", standalone_mode=False)
-    except KeyboardInterrupt as error:
-        return deliver(failure(error), "--json" in words)
-    except Exception as error:
+    except (Exception, KeyboardInterrupt) as error:
+        cause = error
         # Typer's usage errors have no public class that all of its versions share.
-        if not hasattr(error, "format_message"):
+        if hasattr(error, "format_message"):
+            command = getattr(getattr(error, "ctx", None), "command_path", "rmpc")
+            cause = InputError(f"{error.format_message()}\nSee `{command} --help`.")
+        elif os.environ.get("RMPC_TRACEBACK"):
             raise
-        command = getattr(getattr(error, "ctx", None), "command_path", "rmpc")
-        usage = InputError(f"{error.format_message()}\nSee `{command} --help`.")
-        return deliver(failure(usage), "--json" in words)
+        return deliver(failure(cause), "--json" in words)
     return status if words else BAD_INPUT
 
 

@@ -1,6 +1,7 @@
 """Text for any console: plain tables, messages, warnings and progress bars."""
 
 import codecs
+import io
 import re
 import sys
 import unicodedata
@@ -18,6 +19,12 @@ _PLAIN = {
     "⪯": "<=", "⪰": ">=", "≺": "<", "≻": ">", "∈": "in", "\u0304": "_bar", "\u0302": "_hat",
 }  # fmt: skip
 _QUIET_SECONDS = 3.0
+
+
+def spell_out_symbols() -> None:
+    """Let standard output take any symbol, also from the library that prints the help."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="rmpc-spell")
 
 
 def say(text: str, stream: TextIO | None = None) -> None:

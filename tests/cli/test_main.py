@@ -116,7 +116,7 @@ def test_text_suits_the_stream():
 def test_help_and_verify_import_no_optimiser_and_work_in_ascii(cli):
     assert cli("design tank.toml -o design.json").status == 0
     for words in (["--help"], ["verify", "design.json", "--problem", "tank.toml"]):
-        done = python_m(*words, PYTHONIOENCODING="ascii")
+        done = python_m(*words, PYTHONIOENCODING="ascii", COLUMNS="20")
         assert done.returncode == 0
         lines = done.stderr.decode().splitlines()
         imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in lines}

@@ -72,9 +72,8 @@ def test_a_polygon_is_cut_to_a_triangle_or_to_nothing():
 
 def test_the_drawn_tube_holds_the_drawn_signal(designed, legible):
     campaign = rmpc.simulate(designed("double_integrator"), runs=12)
-    assert {"x1", "x2", "u1", "tube", "limit", "other runs"} <= set(
-        legible(first := campaign.plot())
-    )
+    first = campaign.plot()
+    assert {"x1", "x2", "u1", "tube", "limit", "other runs"} <= set(legible(first))
     ax = first.figure.axes[1]
     points = line(ax, "true signal").get_xydata()
     assert np.array_equal(points[:, 1], campaign.worst.x[:, 1])
