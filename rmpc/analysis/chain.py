@@ -3,7 +3,7 @@
 With look-back 0 the kinds "peak" and "reach" are the paper's Theorems 1 to 3.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,11 @@ class Shape:
         """0 … L + 1."""
         return range(len(self.costs))
 
+    @property
+    def per_lag(self) -> list[bool]:
+        """For each IQC, whether its multiplier may change with the lag."""
+        return [iqc.pointwise and not self.shared for iqc in self.iqcs]
+
 
 @dataclass(frozen=True, eq=False)
 class Balanced:
@@ -48,6 +53,7 @@ class Balanced:
     Attributes:
         values: For each IQC, one set of variables or one per lag.
         iqc_terms: sᵀMⱼs for each lag.
+        fixed_terms: Its part from the multipliers that are the same at all lags.
         Q: The ellipsoid, for the true x.
     """
 
@@ -55,6 +61,7 @@ class Balanced:
     weights: Array
     values: list[list[dict[str, Array]]]
     iqc_terms: Array
+    fixed_terms: Array
     Q: Array | None = None
 
 
@@ -69,15 +76,13 @@ class Variables:
     @classmethod
     def declare(cls, program: Program, shape: Shape) -> "Variables":
         """Add them to a program, with their cones."""
-        weights = [[program.scalar() for _ in shape.signals.v] for _ in shape.lags]
-        for row in weights:
-            for weight in row:
-                program.positive(weight)
-        multipliers = []
-        for iqc, sizes in zip(shape.iqcs, shape.signals.sizes, strict=True):
-            count = len(shape.lags) if iqc.pointwise and not shape.shared else 1
-            multipliers.append([iqc.declare(program, sizes) for _ in range(count)])
-        return cls(shape, weights, multipliers)
+        multipliers = [
+            [iqc.declare(program, sizes) for _ in (shape.lags if per_lag else [0])]
+            for iqc, sizes, per_lag in zip(
+                shape.iqcs, shape.signals.sizes, shape.per_lag, strict=True
+            )
+        ]
+        return cls(shape, declare_weights(program, shape), multipliers)
 
     def supplies(self, j: int, v: list[Array]) -> list[Expression]:
         """Return λⱼ_b ‖v_b‖² for each block."""
@@ -88,25 +93,90 @@ class Variables:
         pairs = zip(self.multipliers, s, strict=True)
         return sum(form(per_lag[j % len(per_lag)].M, each) for per_lag, each in pairs)
 
+    def fixed_terms(self, s: list[Array]) -> Expression:
+        """Return the part of sᵀMⱼs that does not change with j."""
+        pairs = zip(self.multipliers, s, strict=True)
+        return sum(form(per_lag[0].M, each) for per_lag, each in pairs if len(per_lag) == 1)
+
     def terminal_cost(self, psi: list[Array]) -> Expression:
         """Return ψᵀXψ."""
         pairs = zip(self.multipliers, psi, strict=True)
         return sum(form(first.X, each) for (first, *_), each in pairs if first.X is not None)
 
-    def price(self, costs: Array) -> Expression:
-        """Return the weights' sum at these costs."""
-        weights = (weight for row in self.weights for weight in row)
-        return sum(float(c) * w for c, w in zip(costs.ravel(), weights, strict=True))
-
     def read(self, program: Program, P: Array, Q: Array | None) -> Balanced:
         """Return the chain at the program's point."""
         s, size = self.shape.signals.s, self.shape.signals.chi.shape[1]
-        terms = np.zeros((len(self.weights), size, size))
+        terms, fixed = np.zeros((len(self.weights), size, size)), np.zeros((size, size))
         for per_lag, each in zip(self.multipliers, s, strict=True):
-            terms += form(np.array([program.value(m.M) for m in per_lag]), each)
-        weights = np.array([[program.value(w).item() for w in row] for row in self.weights])
+            terms += (own := form(np.array([program.value(m.M) for m in per_lag]), each))
+            fixed += own[0] * (len(own) == 1)
         values = [[_values(program, m) for m in per_lag] for per_lag in self.multipliers]
-        return Balanced(P, weights, values, terms, Q)
+        return Balanced(P, read_weights(program, self.weights), values, terms, fixed, Q)
+
+
+class Entries:
+    """The steps at which an impulse enters the loop at rest.
+
+    A pointwise IQC gets a multiplier of its own there. Sharing the one that carries the response on,
+    as a ρ-hard IQC must, can double the bound.
+    """
+
+    def __init__(self, program: Program, shape: Shape) -> None:
+        self._program, self._signals = program, shape.signals
+        signals = shape.signals
+        self._multipliers = [
+            [iqc.declare(program, sizes) for _ in shape.lags]
+            if per_lag and any((s @ entry.T).any() for entry in signals.entries)
+            else []
+            for iqc, sizes, s, per_lag in zip(
+                shape.iqcs, signals.sizes, signals.s, shape.per_lag, strict=True
+            )
+        ]
+
+    def require(self, j: int, ahead: Expression, weights: list[Expression]) -> None:
+        """Bound `ahead`, which lacks the pointwise IQCs, by each block's weight at lag j."""
+        signals = self._signals
+        for entry, v, weight in zip(signals.entries, signals.v, weights, strict=True):
+            room = weight * form(v.T @ v, entry.T) - form(ahead, entry.T)
+            for per_lag, s in zip(self._multipliers, signals.s, strict=True):
+                if per_lag and (s @ entry.T).any():
+                    room = room - form(per_lag[j].M, s @ entry.T)
+            self._program.positive(room)
+
+    def appended(self, chain: Balanced) -> Balanced:
+        """Return the chain with these multipliers after its own."""
+        pairs = zip(chain.values, self._multipliers, strict=True)
+        values = [own + [_values(self._program, m) for m in more] for own, more in pairs]
+        return replace(chain, values=values)
+
+
+def declare_weights(program: Program, shape: Shape) -> list[list[Expression]]:
+    """Add λ ≥ 0 for each lag and block."""
+    weights = [[program.scalar() for _ in shape.signals.v] for _ in shape.lags]
+    for row in weights:
+        for weight in row:
+            program.positive(weight)
+    return weights
+
+
+def read_weights(program: Program, weights: list[list[Expression]]) -> Array:
+    """Return λ at the program's point."""
+    return np.array([[program.value(weight).item() for weight in row] for row in weights])
+
+
+def price(weights: list[list[Expression]], costs: Array) -> Expression:
+    """Return the weights' sum at these costs."""
+    flat = (weight for row in weights for weight in row)
+    return sum(float(cost) * weight for cost, weight in zip(costs.ravel(), flat, strict=True))
+
+
+def minimise_strictly(program: Program, objective: Expression, margin: float) -> bool:
+    """Solve, and tell whether the point satisfies every inequality with room to spare."""
+    least = program.minimise(objective, margin)
+    if -1e-4 < least < margin / 4:  # solved, but less accurately than the margin allows for
+        margin = 4 * (margin - least)
+        least = program.minimise(objective, margin)
+    return least >= margin / 4
 
 
 def solve_by_sdp(shape: Shape, program: Program) -> Balanced | None:
@@ -118,20 +188,21 @@ def solve_by_sdp(shape: Shape, program: Program) -> Balanced | None:
     P = [program.symmetric(len(chi)) for _ in shape.lags[1:]]
     variables = Variables.declare(program, shape)
 
+    entries = Entries(program, shape) if shape.kind == "impulse" else None
+
     for j in shape.lags[shape.kind == "reach" :]:
-        ahead = (
+        stored = (
             form(P[j - 1], chi_next) if j else z.T @ z + variables.terminal_cost(signals.psi_next)
         )
-        ahead = ahead + variables.iqc_terms(j, s)
+        ahead = stored + variables.iqc_terms(j, s)
         behind = rho * form(P[min(j, len(P) - 1)], chi)
-        if shape.kind == "impulse":
+        if entries:
             program.positive(form(behind - ahead, np.vstack([np.sqrt(rho) * chi, p]).T))
-            for supply, block in zip(variables.supplies(j, v), v, strict=True):
-                program.positive(form(supply - ahead, np.vstack([p, block]).T))
+            entries.require(j, stored + variables.fixed_terms(s), variables.weights[j])
         else:
             program.positive(behind + sum(variables.supplies(j, v)) - ahead)
 
-    objective, Q = variables.price(shape.costs), None
+    objective, Q = price(variables.weights, shape.costs), None
     if shape.kind == "reach":
         x, whiten = signals.round_state(rho)
         psi = [rho * each @ chi.T for each in signals.psi]
@@ -142,15 +213,11 @@ def solve_by_sdp(shape: Shape, program: Program) -> Balanced | None:
         program.positive(1 - objective)
         objective = -program.log_det(round_Q)
 
-    margin = shape.margin
-    least = program.minimise(objective, margin)
-    if -1e-4 < least < margin / 4:  # solved, but less accurately than the margin allows for
-        margin = 4 * (margin - least)
-        least = program.minimise(objective, margin)
-    if least < margin / 4:
+    if not minimise_strictly(program, objective, shape.margin):
         return None
     storages = np.array([program.value(storage) for storage in P])
-    return variables.read(program, storages, None if Q is None else program.value(Q))
+    found = variables.read(program, storages, None if Q is None else program.value(Q))
+    return entries.appended(found) if entries else found
 
 
 def _values(program: Program, multiplier: Declared) -> dict[str, Array]:

@@ -12,7 +12,9 @@ from rmpc.analysis.iqc.base import ChannelSizes, Iqc
 from rmpc.analysis.iqc.selection import spread
 from rmpc.analysis.loop import Loop, gramian
 from rmpc.model.arrays import Array
+from rmpc.model.custom_iqc import CustomIQC
 from rmpc.model.sets import slices
+from rmpc.model.uncertainty import Dynamic, NormBounded, place
 
 _FLOOR = 1e-3  # no direction of the state counts as smaller than this share of its entries
 
@@ -28,6 +30,7 @@ class Signals:
         v: One selector per block of the input.
         entry_size: The typical magnitude of each entry of the true χ.
         p: The balanced part of p that departs from the centre of the class.
+        entries: For each block, its selector below those of the channels of p that it sets off.
     """
 
     chi: Array
@@ -39,6 +42,7 @@ class Signals:
     z: Array
     p: Array
     v: list[Array]
+    entries: list[Array]
     to_balanced: Array
     entry_size: Array
     z_size: float
@@ -92,6 +96,9 @@ def balanced_signals(loop: Loop, iqcs: list[Iqc], rho: float) -> Signals:
         z=z @ change / z_size,
         p=p_unit,
         v=v_blocks,
+        entries=[
+            np.vstack([p_unit[_set_off(loop, b)], v_blocks[i]]) for i, b in enumerate(loop.blocks)
+        ],
         to_balanced=to_balanced,
         entry_size=size,
         z_size=z_size,
@@ -127,6 +134,19 @@ def signal_sizes(loop: Loop, rho: float) -> tuple[Array, Array, Array]:
     p_size = _filled(np.linalg.norm(gains * q_size, axis=1), p_effect)
     reach = gains.max(axis=0, initial=0.0) / np.maximum((gains > 0).T @ p_size, 1e-300)
     return _filled(q_size, 1e-4 * reach), p_size, x_size
+
+
+def _set_off(loop: Loop, block: slice) -> Array:
+    """Tell which channels of p can answer at once to an input on a loop at rest."""
+    passes, always = np.zeros(loop.Dqp.shape[::-1], bool), np.zeros(loop.Dqp.shape[1], bool)
+    for at in place(loop.uncertainty):
+        full = isinstance(at.block, NormBounded | Dynamic | CustomIQC)
+        passes[at.p, at.q] = full or np.eye(at.p.stop - at.p.start, dtype=bool)
+        always[at.p] = isinstance(at.block, CustomIQC)
+    p, direct = always, loop.Dqv[:, block].any(axis=1)
+    while ((more := p | passes @ (direct | loop.Dqp[:, p].any(axis=1))) != p).any():
+        p = more
+    return p
 
 
 def _filled(size: Array, effect: Array) -> Array:

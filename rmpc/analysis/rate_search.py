@@ -47,7 +47,8 @@ def best_rate(
     found: dict[float, Solution] = {}
 
     def value(t: float) -> float:
-        guide = min(found.values(), key=lambda s: s.value, default=None)
+        alike = near if near and near.chain.kind == task.kind == "impulse" else None
+        guide = min(found.values(), key=lambda s: s.value, default=alike)
         solution = solve(task, settings, floor + (1 - floor) / (1 + np.exp(-t)), guide)
         if solution is None:
             return np.inf

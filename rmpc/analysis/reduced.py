@@ -10,7 +10,7 @@ import numpy as np
 
 from rmpc.analysis.affine import form
 from rmpc.analysis.barrier import ConeBarrier, Point, attempt, centre
-from rmpc.analysis.chain import Balanced, Shape, Variables
+from rmpc.analysis.chain import Balanced, Shape, Variables, price
 from rmpc.analysis.program import ConicProgram
 from rmpc.analysis.riccati import Recursion, Sweep, inverse, with_storage
 from rmpc.model.arrays import Array
@@ -69,7 +69,7 @@ class _Reduced:
         self.constants[0] -= signals.z.T @ signals.z
 
         self.cost = np.zeros(self.program.size)
-        index, stack = self.variables.price(shape.costs).coefficients()
+        index, stack = price(self.variables.weights, shape.costs).coefficients()
         self.cost[index] = stack.ravel()
         self.degree = self.cones.degree + (size - n) * (len(shape.lags) + 2)
 

@@ -23,7 +23,7 @@ from rmpc.certify.multipliers import Iqc, prove_iqc
 from rmpc.certify.records import Chain
 from rmpc.model.arrays import Array
 from rmpc.model.sets import slices
-from rmpc.model.uncertainty import place
+from rmpc.model.uncertainty import Delay, Dynamic, Interval, NormBounded, Polytope, Sector, place
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,21 +68,23 @@ def check_chain(
         ensure(is_positive(Q), "Q is not positive definite.")
         room = form(P[0], chi) - form(Q, signals.x) - _terminal_cost(iqcs, signals.psi, chi)
         ensure(is_positive(room, on=range(size)), "The storage P₀ does not dominate Q.")
-    for j, iqc_terms in enumerate(_iqc_terms(iqcs, signals, len(weights))):
-        if j:
-            ahead = form(P[j - 1], chi_next) + iqc_terms
-        elif kind != "reach":
-            ahead = z.T @ z + _terminal_cost(iqcs, signals.psi_next, chi) + iqc_terms
-        else:
-            continue
-        behind = form(P[min(j, len(P) - 1)] * rho, chi)
-        slack = behind + _supply(signals, weights[j]) - ahead
+    lags = len(weights)
+    terms = list(_iqc_terms(iqcs, signals, 2 * lags if kind == "impulse" else lags))
+    start = signals.p_columns.start
+    set_off = [[start + c for c in _set_off(loop, b)] for b in inputs if kind == "impulse"]
+    for j in range(kind == "reach", lags):
+        stored = (
+            form(P[j - 1], chi_next) if j else z.T @ z + _terminal_cost(iqcs, signals.psi_next, chi)
+        )
+        slack = form(P[min(j, len(P) - 1)] * rho, chi) + _supply(signals, weights[j]) - stored
         if kind == "impulse":
-            parts = [[*range(size), *signals.p_columns]]
-            parts += [[*signals.p_columns, *block] for block in signals.v_columns]
-            holds = all(is_positive(slack, on=part) for part in parts)
+            entering = slack - terms[lags + j]
+            holds = is_positive(slack - terms[j], on=[*range(size), *signals.p_columns]) and all(
+                is_positive(entering, on=[*p, *v])
+                for p, v in zip(set_off, signals.v_columns, strict=True)
+            )
         else:
-            holds = is_positive(slack)
+            holds = is_positive(slack - terms[j])
         ensure(holds, f"The {kind} inequality of lag {j} does not hold.")
 
 
@@ -118,6 +120,23 @@ def check_reach(
     ensure(cost <= rational(chain.rho), "The price of the weights is above rho.")
 
 
+def _set_off(loop: Loop, block: int) -> list[int]:
+    """Return the channels of p that an impulse on a block can move at once, in a loop at rest."""
+    placed, columns = place(loop.uncertainty), list(loop.v[block])
+    moved: set[int] = set()
+    while True:
+        feeds = loop.q[:, columns + [loop.p.start + c for c in sorted(moved)]].row_norms()
+        before = len(moved)
+        for at in placed:
+            p, fed = range(at.p.start, at.p.stop), [norm != 0 for norm in feeds[at.q]]
+            if isinstance(at.block, Polytope | Interval | Sector | Delay):
+                moved |= {c for c, is_fed in zip(p, fed, strict=True) if is_fed}
+            elif any(fed) or not isinstance(at.block, NormBounded | Dynamic):
+                moved |= set(p)
+        if len(moved) == before:
+            return sorted(moved)
+
+
 def _prove_iqcs(loop: Loop, chain: Chain, superposed: bool) -> list[Iqc]:
     placed, iqcs = place(loop.uncertainty), []
     for i, multiplier in enumerate(sequence("multipliers", chain.multipliers)):
@@ -149,14 +168,18 @@ def _augment(loop: Loop, iqcs: list[Iqc], inputs: list[int]) -> _Signals:
 
 
 def _iqc_terms(iqcs: list[Iqc], signals: _Signals, lags: int) -> Iterator[Matrix]:
-    """Yield sᵀMⱼs for each lag."""
+    """Yield sᵀMⱼs for each lag, and then for each lag at which an impulse enters."""
     pairs, none = list(zip(iqcs, signals.s, strict=True)), signals.chi[:0]
     fixed = [(iqc, s) for iqc, s in pairs if len(iqc.M) == 1]
     varying = [(iqc, s) for iqc, s in pairs if len(iqc.M) > 1]
     shared = form(diagonal(*(iqc.M[0] for iqc, _ in fixed)), stack(none, *(s for _, s in fixed)))
     s = stack(none, *(s for _, s in varying))
     for j in range(lags):
-        yield shared + form(diagonal(*(iqc.M[j] for iqc, _ in varying)), s) if varying else shared
+        yield (
+            shared + form(diagonal(*(iqc.M[j % len(iqc.M)] for iqc, _ in varying)), s)
+            if varying
+            else shared
+        )
 
 
 def _terminal_cost(iqcs: list[Iqc], psi: list[Matrix], chi: Matrix) -> Matrix:

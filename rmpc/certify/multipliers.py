@@ -85,7 +85,7 @@ def prove_iqc(multiplier: Multiplier, placed: list[Placed], rho: float, lags: in
     ensure(order <= MAX_FILTER_ORDER, f"The basis has an order above {MAX_FILTER_ORDER}.")
     basis = floats("basis", multiplier.basis, order, order + 1)
     values = [instance("values", each, dict) for each in sequence("values", multiplier.values)]
-    ensure(len(values) in (1, lags), f"values must hold one set of variables, or {lags}.")
+    ensure(len(values) in (1, lags, 2 * lags), "values must hold one set, or one or two per lag.")
     met = [at for at in placed if any(at.q.start <= c < at.q.stop for c in q)]
     iqc = _FAMILIES[family](_Subject(q, basis, values, met, rho))
     ensure(iqc.pointwise or len(values) == 1, "A ρ-hard IQC needs one multiplier for all lags.")

@@ -23,7 +23,8 @@ class Multiplier:
         channels: The channels of q that it speaks of, ascending.
         basis: [A_Φ B_Φ] of the scalar filter Φ, order × (order + 1). The families "delay" and
             "zames_falb" use shift registers, and take only the order from it.
-        values: The family's variables: one set for all lags, or one per lag if pointwise.
+        values: The family's variables: one set for all lags, or one per lag if pointwise. In an
+            impulse chain a second set per lag may follow, for the step at which the impulse enters.
     """
 
     family: str

@@ -23,6 +23,7 @@ class Recipe:
     """How the signals of one tube are bounded.
 
     Attributes:
+        settings: With the longest look-back; a chain stops short of it once it gains no more.
         near: A solution whose ρ the searches start from.
         tolerance: Of the search over ρ; None keeps the ρ of `near` wherever it works.
         separate: Give each channel of the plan an impulse chain of its own.
@@ -41,14 +42,24 @@ class Recipe:
 
     def solve(self, kind: str, loop: Loop, inputs: tuple[int, ...], radii: Array) -> Solution:
         """Solve one chain on the error system, or raise `NotCertifiableError`."""
-        task, found = Task(kind, loop, inputs, radii, self.margin), None
-        if self.tolerance is None and self.near:
-            found = solve(task, self.settings, self.near.chain.rho)
-        found = found or best_rate(task, self.settings, self.tolerance or 0.05, self.near)
+        task, found, settings = Task(kind, loop, inputs, radii, self.margin), None, self.settings
+        if self.tolerance is not None:
+            settings = replace(settings, lookback=min(settings.lookback, 2))
+        elif self.near:
+            found = solve(task, settings, self.near.chain.rho)
+        found = found or best_rate(task, settings, self.tolerance or 0.05, self.near)
         if found is None:
             raise explain_failure(task)
+        while self.tolerance is not None and settings.lookback < self.settings.lookback:
+            settings = replace(
+                settings, lookback=min(3 * settings.lookback, self.settings.lookback)
+            )
+            before, longer = found.value, best_rate(task, settings, 5 * self.tolerance, found)
+            found = longer if longer and longer.value < before else found
+            if found.value * (1 + 2 * self.tolerance) > before:
+                break
         if kind == "impulse" and self.tolerance is not None:
-            again = solve(task, self.settings, found.chain.rho, found)
+            again = solve(task, found.settings, found.chain.rho, found)
             return again if again and again.value < found.value else found
         return found
 
