@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
@@ -60,15 +60,33 @@ class InfeasibleError(RmpcError):
 
     Attributes:
         constraints: The names of the constraints at fault.
-        advice: What would work.
+        advice: What would work. Finding it takes new designs, so that is put off until the advice
+            or the message is first read.
     """
 
     def __init__(
-        self, message: str, constraints: Sequence[str] = (), advice: Advice | None = None
+        self,
+        message: str,
+        constraints: Sequence[str] = (),
+        advice: Advice | Callable[[], tuple[Advice, str]] | None = None,
     ) -> None:
         super().__init__(message)
         self.constraints = tuple(constraints)
-        self.advice = advice or Advice()
+        self._advice = advice or Advice()
+
+    @property
+    def advice(self) -> Advice:
+        if not isinstance(self._advice, Advice):
+            self._advice, words = self._advice()
+            self.args = (f"{self.args[0]} {words}",)
+        return self._advice
+
+    def __str__(self) -> str:
+        return str(self.__reduce__()[1][0])
+
+    def __reduce__(self) -> tuple[type, tuple[str, tuple[str, ...], Advice]]:
+        advice = self.advice
+        return type(self), (self.args[0], self.constraints, advice)
 
 
 class RmpcWarning(UserWarning):

@@ -1,23 +1,145 @@
 """From a problem to a verified design."""
 
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+from threadpoolctl import threadpool_limits
+
+from rmpc.certify.records import Terminal, Tube
 from rmpc.certify.verify import check_tube
-from rmpc.model.effort import effort_level
+from rmpc.model.arrays import require
+from rmpc.model.custom_iqc import CustomIQC
+from rmpc.model.effort import effort_level, report_progress
+from rmpc.model.errors import InputError, InvalidCertificateError, NotCertifiableError
 from rmpc.model.problem import Problem
 from rmpc.model.uncertainty import center_gain
 from rmpc.mpc.design import Design
-from rmpc.tightening.nominal import Nominal
-from rmpc.tightening.tube import Work, draft_tube
+from rmpc.mpc.fixed_margins import fix_margins
+from rmpc.mpc.gain_search import Gains, GainSearch
+from rmpc.mpc.online import OnlineProblem
+from rmpc.mpc.room import steady_room
+from rmpc.tightening.margins import Recipe
+from rmpc.tightening.nominal import Nominal, default_reference
+from rmpc.tightening.tube import MARGINS, Work, draft_tube
+
+_PROMISE = (0.3, 0.03, 0.003)  # by effort: a gain is certified if its guess beats the best by this
 
 
 def design(
     problem: Problem, *, effort: str = "normal", jobs: int = 1, scheduler: str | None = None
 ) -> Design:
-    import numpy as np
+    """Bound the tube, tighten the constraints, and verify the result.
 
-    nominal = Nominal(problem, center_gain(problem.uncertainty))
-    K, L = problem.K if problem.K is not None else nominal.lqr()[0], None
-    if problem.measurement:
-        L = np.array([[0.6], [1.0]])
-    tube, _ = draft_tube(nominal, K, L, Work(effort_level(effort), jobs, scheduler))
-    check_tube(problem, tube)
-    return Design(problem, (tube,))
+    Args:
+        effort: "low", "normal" or "high": trades time for tightness.
+        jobs, scheduler: The number of processes, or the address of a Dask scheduler.
+
+    Raises:
+        NotCertifiableError: No tube could be proved; the message says why.
+        InfeasibleError: The margins leave no room; the message says what would work.
+    """
+    require("problem", problem, Problem, "a Problem")
+    work = Work(effort_level(effort), jobs, scheduler)
+    if not problem.plant.nu:
+        raise InputError("The plant has no input to control it by: give Bu.")
+    if any(isinstance(block, CustomIQC) and not block.linear for block in problem.uncertainty):
+        raise InputError(
+            "A tube adds the effects of separate inputs: its CustomIQC must be linear."
+        )
+    with threadpool_limits(1):
+        designer = Designer(problem, work)
+        first = designer.best()
+        tube = designer.finish(first)
+        if not fits(problem, tube):
+            from rmpc.mpc.advice import no_room
+
+            raise no_room(problem, tube, effort)
+        return Design(problem, (tube, *designer.extras(first)))
+
+
+def fits(problem: Problem, tube: Tube) -> bool:
+    """Tell whether the tube leaves room for the controller's steady state."""
+    tracking = default_reference(problem) is not None
+    return steady_room(OnlineProblem(problem, tube), tracking).factor > 1
+
+
+class Draft(NamedTuple):
+    """A tube that is not yet verified, with the recipe that made it."""
+
+    tube: Tube
+    recipe: Recipe
+
+
+class Designer:
+    """Chooses and certifies the tubes of one problem."""
+
+    def __init__(self, problem: Problem, work: Work) -> None:
+        self._problem, self._work = problem, work
+        self._nominal = Nominal(problem, center_gain(problem.uncertainty))
+        self._search = GainSearch(self._nominal, work.level)
+
+    def best(self) -> Draft:
+        """Return the draft with the best score. Guesses err on the good side, which prunes gains."""
+        search, measure = self._search, self._search.yardstick.measure
+        drafts: list[tuple[float, Draft]] = []
+        failures: list[NotCertifiableError] = []
+        for gains in search.candidates():
+            guess = search.guessed_tube(gains) if search.free else None
+            best = max((score for score, _ in drafts), default=None)
+            promise = 0.0 if gains is search.plain else _PROMISE[self._work.level]
+            if best is not None and (guess is None or measure(guess) <= best + promise):
+                continue
+            if best is not None and gains is not search.plain and len(drafts) > self._work.level:
+                continue
+            try:
+                draft = self._draft(gains, search.terminal, self._work)
+            except NotCertifiableError as error:
+                failures.append(error)
+            else:
+                drafts.append((measure(draft.tube) if search.free else 0.0, draft))
+        if not drafts:
+            lead = (
+                "No tube gain was found that can be certified. With the best"
+                if search.free
+                else "With this tube gain"
+            )
+            error = failures[0]
+            raise NotCertifiableError(f"{lead}: {error}", error.reason, error.delta)
+        return max(drafts, key=lambda pair: pair[0])[1]
+
+    def extras(self, first: Draft) -> list[Tube]:
+        """Return verified tubes for starts that the first cannot serve."""
+        tubes = []
+        for gains, terminal in (
+            [] if self._problem.tube == "constant" else self._search.extras(first.tube)
+        ):
+            with suppress(NotCertifiableError):  # the design stands without it
+                if gains.K is first.tube.K and gains.L is first.tube.L:
+                    draft = first._replace(tube=replace(first.tube, terminal=terminal))
+                else:
+                    draft = self._draft(gains, terminal, self._work)
+                tubes.append(self.finish(draft))
+        return [tube for tube in tubes if fits(self._problem, tube)]
+
+    def finish(self, draft: Draft) -> Tube:
+        """Return the verified tube. If the verifier refuses, solve again with more margin."""
+        gains, terminal = Gains(draft.tube.K, draft.tube.L), draft.tube.terminal
+        for margin in MARGINS:
+            if margin != MARGINS[0]:
+                draft = self._draft(gains, terminal, replace(self._work, margin=margin))
+            tube = draft.tube
+            if self._problem.tube == "constant":
+                tube = fix_margins(tube, draft.recipe, self._search.yardstick)
+            report_progress("Verifying", 0)
+            try:
+                check_tube(self._problem, tube)
+            except InvalidCertificateError as error:
+                refusal = error
+            else:
+                return tube
+        raise NotCertifiableError(f"The solver failed: its result did not verify ({refusal}).")
+
+    def _draft(self, gains: Gains, terminal: Terminal, work: Work) -> Draft:
+        tube, recipe = draft_tube(self._nominal, *gains, work)
+        return Draft(replace(tube, terminal=terminal), recipe)

@@ -156,18 +156,18 @@ class OnlineProblem:
         H, g = offset_cost(self.nominal, prediction, self.tube.terminal.P)
         return prediction.cost + H, g
 
-    def broken_at_start(self, x: Array) -> list[Limit]:
-        """Return the limits that a start, within its initial error, may break whatever u is."""
+    def present(self, x: Array) -> list[tuple[Limit, float, float, float]]:
+        """Return (limit, sign·value, half-width, sign·bound) for what a start fixes, whatever u is."""
         C, _, _, Dw = self._rows
         known = {bound.signal: bound for bound in self.tube.signals}
-        values, broken = C @ x + Dw @ self.nominal.w, []
+        values, rows = C @ x + Dw @ self.nominal.w, []
         for limit, column, fixed in zip(self.limits, self.columns, self._fixed_now, strict=True):
             if fixed:
                 bound = known[limit.signal]
-                width = np.r_[bound.growth, bound.margin][0] * Dw[column].any() + bound.initial[0]
-                if limit.sign * values[column] + width > limit.sign * limit.bound:
-                    broken.append(limit)
-        return broken
+                first = bound.growth[0] if len(bound.growth) else bound.margin
+                width = first * Dw[column].any() + bound.initial[0]
+                rows.append((limit, limit.sign * values[column], width, limit.sign * limit.bound))
+        return rows
 
     @cached_property
     def _rows(self) -> tuple[Array, Array, Array, Array]:

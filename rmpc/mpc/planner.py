@@ -28,7 +28,7 @@ class Planner:
 
     def first(self, now: Situation) -> Plan | None:
         """Return a plan without a past, or None if there is none."""
-        if self.online.broken_at_start(now.x):
+        if any(value + width > bound for _, value, width, bound in self.online.present(now.x)):
             return None
         free = self._unconstrained(now)
         if (free.values <= self._target).all():

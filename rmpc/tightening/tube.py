@@ -15,12 +15,14 @@ from rmpc.analysis.tuning import BUDGETS, Budget, Fixed, affordable_lookback, se
 from rmpc.certify.records import Tube
 from rmpc.model.arrays import Array
 from rmpc.model.effort import report_progress
-from rmpc.model.errors import NotCertifiableError
 from rmpc.model.workers import spread
 from rmpc.tightening.error_system import ErrorSystem, error_system
 from rmpc.tightening.margins import Recipe, bound_signal, with_total
 from rmpc.tightening.nominal import Nominal
 from rmpc.tightening.terminal import terminal_ingredients
+
+MARGINS = (2e-7, 6e-6, 2e-4)
+"""Each is tried if the verifier refuses the one before."""
 
 _TAIL = (0.1, 0.003, 3e-4)  # by effort: the look-back lasts until the loop has decayed to this
 
@@ -37,7 +39,7 @@ class Work:
     level: int = 1
     jobs: int = 1
     scheduler: str | None = None
-    margin: float = 2e-7
+    margin: float = MARGINS[0]
 
 
 def draft_tube(nominal: Nominal, K: Array, L: Array | None, work: Work) -> tuple[Tube, Recipe]:
@@ -94,8 +96,7 @@ def _stability(nominal: Nominal, system: ErrorSystem, work: Work) -> tuple[Array
         budget = _budget(system, work)._replace(tolerance=(0.2, 0.02, 0.005)[work.level])
         found = tightest(task, Fixed(lookback=0, superposed=True), budget)
     if found is None:
-        error = find_obstacle(system.as_plant(), loop.uncertainty) or explain_failure(task)
-        raise NotCertifiableError(f"With this tube feedback: {error}", error.reason, error.delta)
+        raise find_obstacle(system.as_plant(), loop.uncertainty) or explain_failure(task)
     return scale, found, q_size
 
 

@@ -27,15 +27,32 @@ class Clarabel(Backend):
 
 
 def solve_lifted(lifted: Lifted, step: Step, time_limit: float | None = None) -> Any:
-    """Return Clarabel's solution, with the point `x` and the multipliers `z`."""
+    """Return Clarabel's solution of one step."""
+    data = lifted.P, step.q, lifted.matrix(step), step.b
+    return solve_cone_program(*data, lifted.equalities, lifted.cones, time_limit=time_limit)
+
+
+def solve_cone_program(
+    P: Any,
+    q: Array,
+    A: Any,
+    b: Array,
+    equalities: int,
+    cones: list[int],
+    *,
+    tolerance: float = 1e-9,
+    time_limit: float | None = None,
+) -> Any:
+    """Return the point `x` and the multipliers `z` of a program in the form of `Lifted`."""
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.max_threads = 1
     settings.direct_solve_method = "qdldl"
     settings.iterative_refinement_enable = False
-    settings.tol_gap_abs = settings.tol_gap_rel = 1e-9
+    settings.tol_gap_abs = settings.tol_gap_rel = tolerance
+    settings.tol_feas = max(tolerance, 1e-8)
     settings.time_limit = time_limit or np.inf
-    cones = [clarabel.ZeroConeT(lifted.equalities), clarabel.NonnegativeConeT(lifted.inequalities)]
-    cones += [clarabel.SecondOrderConeT(size) for size in lifted.cones]
-    A = lifted.matrix(step)
-    return clarabel.DefaultSolver(lifted.P, step.q, A, step.b, cones, settings).solve()
+    inequalities = len(b) - equalities - sum(cones)
+    kinds = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(inequalities)]
+    kinds += [clarabel.SecondOrderConeT(size) for size in cones]
+    return clarabel.DefaultSolver(P, q, A, b, kinds, settings).solve()
