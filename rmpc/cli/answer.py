@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from rmpc.cli.terminal import plain_warnings, say, shown_progress
+from rmpc.model.effort import report_progress
 from rmpc.model.errors import (
     InfeasibleError,
     InputError,
@@ -43,9 +44,12 @@ def respond(as_json: bool, work: Callable[[list[str]], Answer]) -> int:
         try:
             # Whatever a solver prints must not end up in the answer.
             with redirect_stdout(sys.stderr), shown_progress():
-                answer = work(warnings)
+                try:
+                    answer = work(warnings)
+                except RmpcError as error:
+                    answer = failure(error)
         except (Exception, KeyboardInterrupt) as error:
-            if os.environ.get("RMPC_TRACEBACK") and not isinstance(error, RmpcError):
+            if os.environ.get("RMPC_TRACEBACK"):
                 raise
             answer = failure(error)
     return deliver(replace(answer, data=answer.data | {"warnings": warnings}), as_json)
@@ -71,14 +75,11 @@ def deliver(answer: Answer, as_json: bool) -> int:
 
 def failure(error: BaseException) -> Answer:
     """Return the answer for an error."""
-    text = str(error)
     if isinstance(error, InfeasibleError):
-        from rmpc.report.findings import advice_lines
-
-        cures = "; or ".join(advice_lines(error.advice))
+        report_progress("Looking for what would work", 0)
         details: dict[str, Any] = {"constraints": error.constraints, "advice": asdict(error.advice)}
-        more = f"\nWhat would work: {cures}." if cures else ""
-        return _failed(NO, "infeasible", text, f"Infeasible: {text}{more}", details)
+        return _failed(NO, "infeasible", str(error), f"Infeasible: {error}", details)
+    text = str(error)
     if isinstance(error, NotCertifiableError):
         delta = error.delta
         more = f"\nThe Δ at fault: {delta}" if delta and str(delta) not in text else ""

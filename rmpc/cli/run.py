@@ -40,11 +40,11 @@ def run(file: Path, folder: Path, work: Work, trial: Trial, warnings: list[str])
     digest = sha256(saved.read_bytes()).hexdigest()
     if not verdict.valid:
         raise InvalidCertificateError(f"{saved}: {verdict}")
-    campaign, error = None, None
+    campaign, error, failed = None, None, None
     try:
         campaign = trial.simulate(design, work)
     except RmpcError as stopped:
-        error = stopped
+        error, failed = stopped, failure(stopped)
     findings = Findings(
         file.name, design, verdict, campaign, error, trial.seed, tuple(warnings),
         problem_file=None if isinstance(source, Design) else file.name, digest=digest,
@@ -55,8 +55,7 @@ def run(file: Path, folder: Path, work: Work, trial: Trial, warnings: list[str])
     text = [design_text(design), limits_text(design, campaign)]
     closing = f"Report: {folder / REPORT}"
     if campaign is None:
-        assert error is not None
-        failed = failure(error)
+        assert failed is not None
         return replace(failed, data=data | failed.data, text=[*text, closing])
     text += [campaign_text(campaign), closing]
     return Answer(YES if findings.held else NO, data | campaign_data(campaign), text)

@@ -62,10 +62,10 @@ def exhibits(findings: Findings) -> dict[str, Exhibit]:
 def _margins(findings: Findings) -> Drawn:
     if not findings.design.problem.limits:
         return None, "The problem has no limits."
-    return plot_margins(findings.design, findings.campaign), (
-        "Bars show each tube at its widest. The plan keeps that far off; the true signal need not. "
-        "A limit without an opposite one is measured against its own size."
-    )
+    caption = "A limit without an opposite one is measured against its own size."
+    if findings.campaign is not None:
+        caption += " Bars show each tube at its widest, which the plan keeps clear of the limit."
+    return plot_margins(findings.design, findings.campaign), caption
 
 
 def _trajectories(findings: Findings) -> Drawn:

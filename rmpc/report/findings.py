@@ -10,7 +10,7 @@ import numpy as np
 
 from rmpc.model.arrays import Array
 from rmpc.model.constraints import Limit, Signal
-from rmpc.model.errors import Advice, RmpcError
+from rmpc.model.errors import RmpcError
 from rmpc.report.digits import count, down, exact, toward, up
 
 if TYPE_CHECKING:
@@ -150,12 +150,3 @@ def step_time_summary(campaign: Campaign) -> str:
     times = campaign.step_times
     median, p99, worst = (up(1e3 * t, 3) for t in (times.median, times.p99, times.worst))
     return f"median {median} ms, 99th percentile {p99} ms, worst {worst} ms"
-
-
-def advice_lines(advice: Advice) -> list[str]:
-    """Return each change that would make an infeasible problem feasible."""
-    scales = {"disturbance": advice.disturbance_scale, "uncertainty": advice.uncertainty_scale}
-    lines = [
-        f"the {what} scaled by {down(scale)}" for what, scale in scales.items() if scale is not None
-    ]
-    return lines + ([f"horizon = {advice.horizon}"] if advice.horizon is not None else [])

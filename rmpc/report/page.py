@@ -13,7 +13,6 @@ from rmpc.report.digits import count
 from rmpc.report.exhibits import Exhibit
 from rmpc.report.findings import (
     Findings,
-    advice_lines,
     campaign_cautions,
     campaign_verdict,
     limit_rows,
@@ -84,9 +83,10 @@ def _verdict(findings: Findings) -> Markup:
     if not verdict.valid:
         proof = f"The design does not verify: {verdict.failure}"
     if campaign is None:
-        word = "No plan from this start"
-        word = word if isinstance(findings.failure, InfeasibleError) else "Not simulated"
-        sentence = "The simulation did not run, so nothing is known of this start."
+        word, sentence = "Not simulated", "The simulation could not be carried out."
+        if isinstance(findings.failure, InfeasibleError):
+            word = "No plan from this start"
+            sentence = "Its guarantee does not cover the start that was asked for."
     else:
         word = "Constraints violated" if campaign.violations else "The controller failed"
         word = "Proved, and held in simulation" if findings.held else word
@@ -113,9 +113,7 @@ def _verdict(findings: Findings) -> Markup:
 
 def _seen(findings: Findings) -> list[str]:
     if (campaign := findings.campaign) is None:
-        error = findings.failure
-        cures = advice_lines(error.advice) if isinstance(error, InfeasibleError) else []
-        return [str(error), *(f"What would work: {cure}." for cure in cures)]
+        return [str(findings.failure)]
     start = ", ".join(f"{entry:g}" for entry in campaign.first.x[0, :_LARGEST_K])
     start += ", …" if campaign.problem.plant.nx > _LARGEST_K else ""
     seen = [
@@ -149,6 +147,8 @@ def _constraints(findings: Findings) -> Markup:
             " The tube's half-width is the widest among the runs that were kept, split by cause: "
             "the disturbance, and the uncertainty as the plan excites it."
         )
+        if findings.design.problem.measurement:
+            note += " The first part includes the noise and the error of the first estimate."
     lines = [
         tag("tr", *(tag("td", str(cell)) for cell in row[: len(head)]), kind="broken" * row.broken)
         for row in rows

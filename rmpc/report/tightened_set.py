@@ -70,7 +70,8 @@ def plot_tightened(design: Design, campaign: Campaign | None, ax: Axes | None = 
         elif i < 10:
             ax.plot(*path.T, color=FAINT, linewidth=0.7)
     for start in starts:
-        ax.plot(*start, "o", color=INK, markersize=5, zorder=4, label="start")
+        label = "start" if runs else "the problem's x0"
+        ax.plot(*start, "o", color=INK, markersize=5, zorder=4, label=label)
     ax.set(xlim=(low[0] - pad[0], high[0] + pad[0]), ylim=(low[1] - pad[1], high[1] + pad[1]))
     names = [canvas.folded(problem.plant.x_names[i]) for i in plane]
     ax.set_xlabel(names[0], color=INK, **LITERAL)

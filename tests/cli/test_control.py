@@ -31,8 +31,9 @@ def test_an_infeasible_design_says_what_would_work(cli, edit):
     result = cli("design tank.toml --json")
     assert (result.status, result.data["error_kind"]) == (1, "infeasible")
     assert "θ.max" in result.data["constraints"]
-    assert "What would work" in result.err
-    edit("tank.toml", "0.45", repr(0.45 * result.data["advice"]["disturbance_scale"]))
+    scale = result.data["advice"]["disturbance_scale"]
+    assert f"{scale:.0%} of this disturbance" in result.err
+    edit("tank.toml", "0.45", repr(0.45 * scale))
     assert cli("design tank.toml").status == 0
 
 

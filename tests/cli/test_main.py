@@ -80,6 +80,17 @@ def test_any_interruption_ends_in_one_object(cli, monkeypatch, error, status, ki
     assert (result.status, result.data["error_kind"]) == (status, kind)
 
 
+def test_the_search_for_advice_can_be_interrupted(capfd):
+    def advise():
+        raise KeyboardInterrupt
+
+    def work(_):
+        raise rmpc.InfeasibleError("No room.", [], advise)
+
+    assert respond(True, work) == 130
+    assert "interrupted" in capfd.readouterr().out
+
+
 def test_only_the_answer_reaches_standard_output(capfd):
     def work(_):
         print("a solver's banner")
