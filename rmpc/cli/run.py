@@ -21,7 +21,7 @@ from rmpc.model.effort import report_progress
 from rmpc.model.errors import InvalidCertificateError, RmpcError
 from rmpc.mpc.design import Design
 from rmpc.report.findings import Findings
-from rmpc.report.folder import FILES, REPORT, write_folder
+from rmpc.report.folder import FILES, REPORT, clear_folder, write_folder
 
 
 def run(file: Path, folder: Path, work: Work, trial: Trial, warnings: list[str]) -> Answer:
@@ -33,6 +33,7 @@ def run(file: Path, folder: Path, work: Work, trial: Trial, warnings: list[str])
     make_folder(folder)
     if not in_place:
         design.save(saved)
+        clear_folder(folder)
 
     # The file is what a colleague receives, so the file is what is verified.
     report_progress("Verifying", 0)

@@ -1,5 +1,6 @@
 """The files that `rmpc run` writes beside the design."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
@@ -23,8 +24,12 @@ def write_folder(findings: Findings, folder: Path) -> list[Path]:
     if findings.campaign is not None:
         findings.campaign.worst.to_csv(folder / WORST_RUN)
         written.append(WORST_RUN)
-    # What an earlier run left under one of these names would pass for evidence of this design.
-    for name in set(FILES) - set(written):
+    clear_folder(folder, keep=written)
+    return [folder / name for name in written]
+
+
+def clear_folder(folder: Path, keep: Collection[str] = ()) -> None:
+    """Remove what an earlier run wrote, which would pass for evidence of a new design."""
+    for name in set(FILES) - set(keep):
         with suppress(OSError):
             (folder / name).unlink()
-    return [folder / name for name in written]

@@ -102,6 +102,17 @@ def test_a_violation_is_a_no(cli, monkeypatch, command):
     assert "Every constraint held" not in result.out
 
 
+def test_an_interrupted_run_leaves_no_report_of_another_design(cli, folder, monkeypatch):
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    (folder / "report.html").write_text("of an earlier design")
+    monkeypatch.setattr("rmpc.cli.control.Trial.simulate", stop)
+    assert cli("run tank.toml -o .").status == 130
+    assert not (folder / "report.html").exists()
+    assert cli("verify design.json").status == 0
+
+
 def test_certify_proves_or_refutes(cli, folder, edit):
     # From |x| ≤ 0.6 under u = −0.5 x, the peak of |u| is 0.3.
     edit(
