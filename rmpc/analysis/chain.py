@@ -4,6 +4,7 @@ With look-back 0 the kinds "peak" and "reach" are the paper's Theorems 1 to 3.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -77,7 +78,7 @@ class Variables:
     def declare(cls, program: Program, shape: Shape) -> "Variables":
         """Add them to a program, with their cones."""
         multipliers = [
-            [iqc.declare(program, sizes) for _ in (shape.lags if per_lag else [0])]
+            program.repeat(len(shape.lags) if per_lag else 1, partial(iqc.declare, program, sizes))
             for iqc, sizes, per_lag in zip(
                 shape.iqcs, shape.signals.sizes, shape.per_lag, strict=True
             )
@@ -125,7 +126,7 @@ class Entries:
         self._program, self._signals = program, shape.signals
         signals = shape.signals
         self._multipliers = [
-            [iqc.declare(program, sizes) for _ in shape.lags]
+            program.repeat(len(shape.lags), partial(iqc.declare, program, sizes))
             if per_lag and any((s @ entry.T).any() for entry in signals.entries)
             else []
             for iqc, sizes, s, per_lag in zip(

@@ -1,6 +1,8 @@
 """The same programs through CVXPY: the oracle of the tests and the baseline of the benchmarks."""
 
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -24,6 +26,9 @@ class CvxpyProgram:
     def positive(self, expression: Expression) -> None:
         if expression.size:
             self._strict.append(expression)
+
+    def repeat(self, count: int, declare: Callable[[], Any]) -> list[Any]:
+        return [declare() for _ in range(count)]
 
     def log_det(self, matrix: Expression) -> Expression:
         return cp.log_det(matrix)

@@ -1,7 +1,8 @@
 """Semidefinite programs, assembled directly as Clarabel's conic data."""
 
+from collections.abc import Callable
 from functools import cache
-from typing import Protocol
+from typing import Any, Protocol
 
 import clarabel
 import numpy as np
@@ -22,6 +23,9 @@ class Program(Protocol):
 
     def positive(self, expression: Expression) -> None:
         """Require expression ⪰ margin·I."""
+
+    def repeat(self, count: int, declare: Callable[[], Any]) -> list[Any]:
+        """Return `count` results of `declare`, which adds variables and inequalities on them."""
 
     def log_det(self, matrix: Expression) -> Expression:
         """Return a concave expression that grows with det(matrix)."""
@@ -63,6 +67,15 @@ class ConicProgram:
         if expression.constant.size:
             self.inequalities.append(expression)
 
+    def repeat(self, count: int, declare: Callable[[], Any]) -> list[Any]:
+        size, known = self.size, len(self.inequalities)
+        first = declare()
+        width, inequalities = self.size - size, self.inequalities[known:]
+        for n in range(1, count):
+            self.inequalities += _renumbered(inequalities, n * width)
+        self.size += (count - 1) * width
+        return [_renumbered(first, n * width) for n in range(count)]
+
     def log_det(self, matrix: Affine) -> Affine:
         # det(matrix)^(1/n) is the largest geometric mean of the diagonal of a triangular Z with
         # [[matrix, Z], [Zᵀ, diag Z]] ⪰ 0. A tree of 2×2 blocks keeps every cone symmetric, which
@@ -92,7 +105,7 @@ class ConicProgram:
 
     def minimise(self, objective: Affine, margin: float) -> float:
         cost = np.zeros(self.size)
-        for start, stack in objective.terms.items():
+        for start, stack in getattr(objective, "terms", {}).items():  # an empty sum is the number 0
             cost[start : start + len(stack)] = stack.ravel()
         self.point = solve_conic(cost, *self._conic_data(margin))
         if not np.isfinite(self.point).all():
@@ -116,17 +129,19 @@ class ConicProgram:
 
     def _conic_data(self, margin: float) -> tuple[sparse.csc_matrix, Array, list[int]]:
         rows, columns, values, right, sizes = [], [], [], [], []
-        offset = 0
+        offset, seen = 0, {}  # repeated inequalities share their coefficients
         for lmis, shift in ((self.inequalities, margin), (self._auxiliary, 0.0)):
             for lmi in lmis:
                 i, j, weights = _triangle(len(lmi.constant))
                 right.append(lmi.constant[i, j] * weights - shift * (i == j))
                 for start, stack in lmi.terms.items():
-                    block = stack[:, i, j] * weights
-                    variable, entry = np.nonzero(block)
+                    if id(stack) not in seen:
+                        block = stack[:, i, j] * weights
+                        seen[id(stack)] = *(at := np.nonzero(block)), -block[at]
+                    variable, entry, value = seen[id(stack)]
                     rows.append(offset + entry)
                     columns.append(start + variable)
-                    values.append(-block[variable, entry])
+                    values.append(value)
                 sizes.append(len(lmi.constant))
                 offset += len(i)
         triplets = (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns)))
@@ -153,6 +168,18 @@ def solve_conic(cost: Array, A: sparse.csc_matrix, b: Array, sizes: list[int]) -
         if type(error).__name__ != "PanicException":
             raise
         return np.full(len(cost), np.nan)
+
+
+def _renumbered(item: Any, offset: int) -> Any:
+    """Return the same expressions, in any lists, tables and named tuples, on later variables."""
+    if isinstance(item, Affine):
+        return Affine(item.constant, {start + offset: s for start, s in item.terms.items()})
+    if isinstance(item, dict):
+        return {key: _renumbered(value, offset) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        parts = [_renumbered(part, offset) for part in item]
+        return parts if isinstance(item, list) else type(item)(*parts)
+    return item
 
 
 @cache

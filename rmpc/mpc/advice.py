@@ -42,7 +42,7 @@ def no_room(problem: Problem, tube: Tube, effort: str) -> InfeasibleError:
             )
         elif limit.signal.kind != "q":
             name = signal_name(problem, limit.signal)
-            more = f", the plan's excitation of Δ by {total - by_w:.3g} more" * (total > by_w)
+            more = f", the plan's excitation of Δ by {total - by_w:.3g} more" * bool(total > by_w)
             lines.append(
                 f"{limit.name} cannot be met: the disturbance alone moves {name} by up to "
                 f"{by_w:.3g}{more}, and the limit is {limit.bound:g}."
@@ -81,11 +81,8 @@ def _conflict(
     """Return the limits that hold back the plan that breaks them least, with a sentence on each."""
     lifted, now = Lifted(online, reference is not None, soft=True), online.at_rest(x, reference)
     solution = solve_lifted(lifted, lifted.step(now, online.ceiling - online.back_off))
-    plan, pull = (
-        online.plan(lifted.proposal(np.array(solution.x)), now),
-        np.zeros(online.ceiling.shape),
-    )
-    pull.flat[lifted.rows] = np.nan_to_num(np.array(solution.z)[lifted.limit_rows])
+    plan = online.plan(lifted.proposal(np.array(solution.x)), now)
+    pull = lifted.multipliers(solution.z)
     excess = (plan.values - online.ceiling) / online.scale
     at_fault = np.flatnonzero(pull.max(axis=0) >= 0.01 * pull.max())
     at_fault = at_fault[np.argsort(-excess.max(axis=0)[at_fault])]

@@ -1,7 +1,8 @@
 """From a problem to a verified design."""
 
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
@@ -23,7 +24,7 @@ from rmpc.tightening.margins import Recipe
 from rmpc.tightening.nominal import Nominal, default_reference
 from rmpc.tightening.tube import MARGINS, Work, draft_tube
 
-_PROMISE = (0.3, 0.03, 0.003)  # by effort: a gain is certified if its guess beats the best by this
+_PROMISE = 0.02  # another gain is certified if its guessed score beats the best by this
 
 
 def design(
@@ -80,18 +81,20 @@ class Designer:
         self._search = GainSearch(self._nominal, work.level)
 
     def best(self) -> Draft:
-        """Return the draft with the best score. Guesses err on the good side, which prunes gains."""
+        """Return the draft with the best score. It is never below that of the plain gains."""
         search, measure = self._search, self._search.yardstick.measure
         drafts: list[tuple[float, Draft]] = []
         failures: list[NotCertifiableError] = []
         for gains in search.candidates():
-            guess = search.guessed_tube(gains) if search.free else None
-            best = max((score for score, _ in drafts), default=None)
-            promise = 0.0 if gains is search.plain else _PROMISE[self._work.level]
-            if best is not None and (guess is None or measure(guess) <= best + promise):
-                continue
-            if best is not None and gains is not search.plain and len(drafts) > self._work.level:
-                continue
+            if drafts:
+                best = max(score for score, _ in drafts)
+                if gains is search.plain:
+                    promising = search.hope(gains) > best
+                else:
+                    guess = search.guessed_tube(gains) if len(drafts) <= self._work.level else None
+                    promising = guess is not None and measure(guess) > best + _PROMISE
+                if not promising:
+                    continue
             try:
                 draft = self._draft(gains, search.terminal, self._work)
             except NotCertifiableError as error:
@@ -110,17 +113,26 @@ class Designer:
 
     def extras(self, first: Draft) -> list[Tube]:
         """Return verified tubes for starts that the first cannot serve."""
-        tubes = []
-        for gains, terminal in (
-            [] if self._problem.tube == "constant" else self._search.extras(first.tube)
-        ):
-            with suppress(NotCertifiableError):  # the design stands without it
-                if gains.K is first.tube.K and gains.L is first.tube.L:
-                    draft = first._replace(tube=replace(first.tube, terminal=terminal))
-                else:
-                    draft = self._draft(gains, terminal, self._work)
-                tubes.append(self.finish(draft))
-        return [tube for tube in tubes if fits(self._problem, tube)]
+        if self._problem.tube == "constant":
+            return []
+        tubes = (self._extra(first, *choice) for choice in self._search.extras(first.tube))
+        return [tube for tube in tubes if tube]
+
+    def _extra(self, first: Draft, gains: Gains, terminal: Terminal) -> Tube | None:
+        if gains.K is first.tube.K and gains.L is first.tube.L:
+            return self._fitting(
+                lambda: first._replace(tube=replace(first.tube, terminal=terminal))
+            )
+        halfway = gains._replace(K=(gains.K + first.tube.K) / 2)
+        draft = partial(self._draft, terminal=terminal, work=self._work)
+        return self._fitting(partial(draft, gains)) or self._fitting(partial(draft, halfway))
+
+    def _fitting(self, draft: Callable[[], Draft]) -> Tube | None:
+        try:
+            tube = self.finish(draft())
+        except NotCertifiableError:  # the design stands without it
+            return None
+        return tube if fits(self._problem, tube) else None
 
     def finish(self, draft: Draft) -> Tube:
         """Return the verified tube. If the verifier refuses, solve again with more margin."""

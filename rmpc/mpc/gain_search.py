@@ -21,8 +21,10 @@ from rmpc.tightening.terminal import terminal_ingredients
 _MOST_ENTRIES = 16  # gains with more entries are searched through LQR weights alone
 _MOST_LMI_STATES = 14
 _EVALUATIONS = (60, 150, 400)
-_EXTRA_TUBES = (0, 3, 6)
-_WORTHWHILE = 0.004  # the mean gain in extent for which another tube is certified
+_CAUTION = 1.3  # a gain for one direction must leave room even if its margins are this much wider
+_ROUNDS = (2, 5, 10)
+_EXTRA_TUBES = (0, 2, 5)
+_WORTHWHILE = 0.001  # the mean gain in extent for which another tube is certified
 
 
 class Gains(NamedTuple):
@@ -42,7 +44,8 @@ class GainSearch:
 
     def __init__(self, nominal: Nominal, level: int) -> None:
         self._nominal, self._level, problem = nominal, level, nominal.problem
-        self._weights, self._members = Weights(nominal), extreme_members(problem.uncertainty)
+        self._weights = Weights(nominal)
+        self._members = extreme_members(problem.uncertainty, switching=True)
         self._signals = bounded_signals(problem)
         K = problem.K if problem.feedback is None else problem.feedback.D
         L = problem.measurement.L if problem.measurement else None
@@ -67,6 +70,13 @@ class GainSearch:
         guess = self._guess(gains)
         return None if guess.radius >= 1 else self._as_tube(gains, guess, terminal)
 
+    def hope(self, gains: Gains) -> float:
+        """Return a score that certified bounds cannot beat, since true members reach it."""
+        problem = self._nominal.problem
+        members = extreme_members(problem.uncertainty, switching=False)
+        guess = estimate(error_system(problem, *gains), members, self._lags)
+        return -np.inf if guess.radius >= 1 else self.yardstick.measure(self._as_tube(gains, guess))
+
     def candidates(self) -> list[Gains]:
         """Return gains to certify: the most promising first, and safer ones after it."""
         if not self.free:
@@ -76,9 +86,8 @@ class GainSearch:
         self._replan(max(starts, key=self._score))
         starts.append(self._by_weights())
         best = max(starts, key=self._score)
-        for _ in range(1 + self._level if self._searchable else 0):
-            self._replan(best)
-            best = self._by_entries(best, self._score, _EVALUATIONS[self._level])
+        if self._searchable:
+            best = self._improve(best, self.terminal, None)
         starts.sort(key=self._score, reverse=True)
         halfway = [Gains((best.K + safe.K) / 2, best.L) for safe in robust[:1]]
         unique = {
@@ -106,9 +115,9 @@ class GainSearch:
                 for b in first.signals
             ]
             ideal = yardstick.replan(replace(first, terminal=terminal, signals=tuple(bare)))
-            for i in np.flatnonzero(best < 0.99 * ideal):
-                report_progress("Searching for tube gains", int(i), len(best))
-                special = self._for_direction(gains, terminal, slice(i, i + 1))
+            short = np.argsort(best / np.maximum(ideal, 1e-9))[: np.sum(best < 0.99 * ideal)]
+            for i in short[:: max(1, len(short) // (most + 1))]:
+                special = self._improve(gains, terminal, slice(i, i + 1))
                 if tube := self.guessed_tube(special, terminal):
                     options.append((special, terminal, yardstick.replan(tube)))
         chosen: list[tuple[Gains, Terminal]] = []
@@ -140,7 +149,7 @@ class GainSearch:
         if which is None:
             return self.yardstick.score(self.yardstick.guessed_extents(guess), guess.margin)
         alone = soft_log(self.yardstick.guessed_extents(guess, which))[0]
-        return float(alone) + 0.02 * self.yardstick.score(np.ones(1), guess.margin)
+        return float(alone) + 0.02 * self.yardstick.score(np.ones(1), _CAUTION * guess.margin)
 
     def _replan(self, gains: Gains) -> None:
         report_progress("Searching for tube gains", 0)
@@ -190,13 +199,24 @@ class GainSearch:
 
         return gains(_climb(lambda v: score(gains(v)), *self._entries(start), evaluations))
 
-    def _for_direction(self, gains: Gains, terminal: Terminal, which: slice) -> Gains:
-        for _ in range(1 + self._level):
-            if tube := self.guessed_tube(gains, terminal):
-                self.yardstick.replan(tube, which)
-            evaluations = _EVALUATIONS[self._level] // 3
-            gains = self._by_entries(gains, lambda g: self._score(g, which), evaluations)
-        return gains
+    def _improve(self, gains: Gains, terminal: Terminal, which: slice | None) -> Gains:
+        """Alternate between replanning and climbing, for all directions or for some alone."""
+        best, best_value = gains, -np.inf
+        for climbs_left in range(_ROUNDS[self._level], -1, -1):
+            report_progress("Searching for tube gains", 0)
+            if (tube := self.guessed_tube(gains, terminal)) is None:
+                value = -np.inf
+            elif which is None:
+                value = self.yardstick.measure(tube)
+            else:
+                value = float(soft_log(self.yardstick.replan(tube, which)).mean())
+            if value < best_value + 1e-3:
+                return gains if value > best_value else best
+            best, best_value = gains, value
+            if climbs_left:
+                evaluations = _EVALUATIONS[self._level] // 3
+                gains = self._by_entries(gains, lambda g: self._score(g, which), evaluations)
+        return best
 
     def _terminals(self) -> list[Terminal]:
         """Return the ingredients of gentler terminal feedbacks, which saturate later."""

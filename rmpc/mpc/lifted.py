@@ -136,6 +136,12 @@ class Lifted:
         b = parts[2] if self.online.widths.conic else None
         return np.delete(xi, self._prediction.states), nu, b
 
+    def multipliers(self, z: Any) -> Array:
+        """Return a solver's multipliers of the limits, with a row per step."""
+        table = np.zeros(self.online.ceiling.shape)
+        table.flat[self.rows] = np.nan_to_num(z)[self.limit_rows]
+        return table
+
     def point(self, plan: Plan) -> Array:
         """Return the point of a plan, for a warm start."""
         G, v = self._prediction, np.zeros(len(self._unit))

@@ -17,10 +17,11 @@ from rmpc.tightening.nominal import Nominal
 _FARTHEST = 10.0  # times the typical size of the state
 _MOST_ENTRIES = 3e5  # past this size of the online problem, plans are LQR runs and no LP's optimum
 _SMALL = 0.02
+_TRUST = 0.25  # the share by which replanning is expected to beat a kept plan, at most
 
 
 class Yardstick:
-    """score = mean log(extent along a direction) + mean log(share of a limit that the margin leaves).
+    """score = 3 mean log(extent along a direction) + mean log(share of a limit that the margin leaves).
 
     The problem's own start counts for more, until it is feasible. Scaling one plan per direction
     gives the extents in closed form, which a search can afford; `replan` improves those plans.
@@ -43,6 +44,8 @@ class Yardstick:
         self._has_start = centred and problem.x0 is not None and bool(problem.x0.any())
         self._signed = np.zeros((len(self.directions), online.steps, len(problem.limits)))
         self._q = np.zeros((len(self.directions), online.steps, problem.plant.nq))
+        self._prices = np.zeros(self._signed.shape)
+        self._caps = np.array([_cap(online, direction) for direction in self.directions])
         for i, direction in enumerate(self.directions):
             xi = np.zeros(online.outputs.shape[1])
             self._keep(
@@ -59,8 +62,8 @@ class Yardstick:
         left = 1 - margins[self._online.columns] / self._allowed
         total = -0.01 * np.log(margins / self._watched + 1e-3).mean()
         total += soft_log(left).mean() if left.size else 0.0
-        total += soft_log(extents).mean() if extents.size else 0.0
-        return float(total + (2 * soft_log(min(extents[-1], 1.02)) if self._has_start else 0.0))
+        total += 3 * soft_log(extents).mean() if extents.size else 0.0
+        return float(total + (4 * soft_log(min(extents[-1], 1.02)) if self._has_start else 0.0))
 
     def guessed_extents(self, guess: Estimate, which: slice = slice(None)) -> Array:
         """Return how far the kept plans can be scaled under these guessed bounds."""
@@ -69,11 +72,17 @@ class Yardstick:
         f = guess.impulse[: min(steps, len(guess.impulse) - 1)]
         padded = np.concatenate([np.zeros((len(q), len(f) - 1, q.shape[2])), q], axis=1)
         past = np.lib.stride_tricks.sliding_window_view(padded, len(f), axis=1)
-        used = self._signed[which] + np.tensordot(past, f[::-1], ((2, 3), (2, 0)))[..., columns]
+        effect = np.tensordot(past, f[::-1], ((2, 3), (2, 0)))[..., columns]
+        used, prices = self._signed[which] + effect, self._prices[which]
         room = self._allowed - (guess.growth + guess.initial)[lags][:, columns]
-        return (room / np.maximum(used, self._allowed / _FARTHEST)).min(
-            axis=(1, 2), initial=_FARTHEST
+        scaled = (room / np.maximum(used, self._allowed / _FARTHEST)).min(axis=(1, 2))
+        # A plan is fitted to the gain it was made for. Its multipliers tell what replanning would give.
+        spent = (prices * used).sum(axis=(1, 2))
+        priced = np.divide(
+            (prices * room).sum(axis=(1, 2)), spent, out=scaled.copy(), where=spent > 1e-3
         )
+        trusted = np.minimum(priced, scaled + _TRUST * np.abs(scaled))
+        return np.minimum(trusted, self._caps[which])
 
     def replan(
         self, tube: Tube, which: slice = slice(None), problem: Problem | None = None
@@ -85,10 +94,12 @@ class Yardstick:
             return np.array([_scaled_lqr(online, self.directions[i]) for i in indices])
         lifted, extents = Lifted(online, False), []
         for i in indices:
-            extent, plan = _farthest(lifted, self.directions[i])
+            extent, plan, prices = _farthest(lifted, self.directions[i], self._caps[i])
             extents.append(extent)
             if extent > _SMALL and problem is None:
                 self._keep(i, online, plan, extent)
+                steps = min(self._online.steps, online.steps)
+                self._prices[i, :steps] = prices[:steps]
         return np.array(extents)
 
     def measure(self, tube: Tube, problem: Problem | None = None) -> float:
@@ -99,7 +110,7 @@ class Yardstick:
     def _keep(self, i: int, online: OnlineProblem, plan: Plan, extent: float) -> None:
         """Keep a plan over the steps of the first tube; past its own it is taken to be at rest."""
         steps, nq = min(self._online.steps, online.steps), online.problem.plant.nq
-        self._signed[i], self._q[i] = 0, 0
+        self._signed[i] = self._q[i] = self._prices[i] = 0
         self._signed[i, :steps] = online.sign * plan.y[online.z_index[:steps]] / extent
         self._q[i, :steps] = np.abs(plan.a[: steps * nq]).reshape(steps, nq) / extent
 
@@ -125,27 +136,26 @@ def _directions(problem: Problem, size: Array) -> Array:
     return np.vstack([directions, problem.x0])
 
 
-def _farthest(lifted: Lifted, direction: Array) -> tuple[float, Plan]:
-    """Maximise s such that a plan starts at s·direction."""
+def _cap(online: OnlineProblem, direction: Array) -> float:
+    """Return how far a start can go along a direction before it breaks a limit itself."""
+    present = online.present(direction)
+    return min([_FARTHEST, *((bound - width) / z for _, z, width, bound in present if z > 0)])
+
+
+def _farthest(lifted: Lifted, direction: Array, cap: float) -> tuple[float, Plan, Array]:
+    """Maximise s such that a plan starts at s·direction. Return s, the plan and the multipliers."""
     online = lifted.online
     step = lifted.step(online.at_rest(0 * direction, None), online.ceiling)
-    rows = lifted.step(online.at_rest(direction, None), online.ceiling).b - step.b
-    A = sparse.hstack([lifted.matrix(step), -rows[:, None]], "csc")
-    present = online.present(direction)
-    most = min(
-        [_FARTHEST, *((bound - width) / value for _, value, width, bound in present if value > 0)]
-    )
+    moved = lifted.step(online.at_rest(direction, None), online.ceiling).b - step.b
+    A = sparse.hstack([lifted.matrix(step), -moved[:, None]], "csc")
     cost = np.r_[np.zeros(A.shape[1] - 1), -1.0]
-    A, b = sparse.vstack([A, -cost], "csc"), np.r_[step.b, most]
+    A, b = sparse.vstack([A, -cost], "csc"), np.r_[step.b, cap]
     no_hessian = sparse.csc_matrix((len(cost),) * 2)
-    v = np.array(
-        solve_cone_program(no_hessian, cost, A, b, lifted.equalities, [], tolerance=1e-5).x
-    )
-    extent = float(v[-1]) if np.isfinite(v).all() else 0.0
-    plan = online.plan(
-        lifted.proposal(np.nan_to_num(v[:-1])), online.at_rest(extent * direction, None)
-    )
-    return extent if (plan.values <= online.ceiling + 1e-3 * online.scale).all() else 0.0, plan
+    found = solve_cone_program(no_hessian, cost, A, b, lifted.equalities, [], tolerance=1e-4)
+    v = np.nan_to_num(found.x)
+    plan = online.plan(lifted.proposal(v[:-1]), online.at_rest(v[-1] * direction, None))
+    feasible = (plan.values <= online.ceiling + 1e-3 * online.scale).all()
+    return float(v[-1]) * feasible, plan, lifted.multipliers(found.z) / online.scale
 
 
 def _scaled_lqr(online: OnlineProblem, direction: Array) -> float:

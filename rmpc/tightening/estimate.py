@@ -1,25 +1,39 @@
 """A quick guess of the impulse bounds, for searches over gains. Nothing here is a bound.
 
-The guess at each lag is the largest response among a few time-invariant members of the class, so it
-errs on the low side.
+The guess at each lag is the largest response among a few time-invariant members of the class, which
+errs on the low side. Gains that can switch do more harm than any constant one: their share can come
+from the small-gain recursion on absolute responses, which errs on the high side.
 """
 
 from dataclasses import dataclass
 from itertools import product
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from rmpc.analysis.iqc.base import Filter, register
+from rmpc.analysis.iqc.selection import spread
 from rmpc.certify.records import SignalBound
 from rmpc.model.arrays import Array
 from rmpc.model.constraints import Signal
 from rmpc.model.custom_iqc import CustomIQC
-from rmpc.model.uncertainty import Block, Delay, Dynamic, Interval, NormBounded, Polytope, Sector
+from rmpc.model.uncertainty import (
+    Block,
+    Delay,
+    Dynamic,
+    Interval,
+    NormBounded,
+    Polytope,
+    Sector,
+    place,
+)
 from rmpc.tightening.error_system import ErrorSystem
 
 _MEMBERS = 8
+_LOOP_GAIN = 0.97  # past this the recursion is cut off, and a penalty stands in for it
+_ALIGNED = 0.9  # switching cannot align every sign, as the recursion assumes
 _HEAD = 12  # lags that a guessed bound keeps before its geometric tail
 
 
@@ -41,8 +55,10 @@ class Estimate:
 
     def as_bounds(self, signals: list[Signal]) -> tuple[SignalBound, ...]:
         """Return the guesses in the form of bounds, without proofs."""
-        rate, bounds = max(self.radius, 0.1), []
+        bounds = []
         for i, signal in enumerate(signals):
+            left = self.impulse[:, i].sum(axis=1)[::-1].cumsum()[::-1] + 1e-300
+            rate = float(np.clip((left[_HEAD + 3] / left[_HEAD - 1]) ** 0.25, 0.1, 0.999))
             f, initial = (
                 np.concatenate([a[:_HEAD], (1 - rate) * a[None, _HEAD:].sum(axis=1)])
                 for a in (self.impulse[:, i], self.initial[:, i])
@@ -52,9 +68,26 @@ class Estimate:
         return tuple(bounds)
 
 
-def extreme_members(blocks: tuple[Block, ...]) -> Filter:
-    """Return some extreme members of the class as linear systems, stacked along a first axis."""
-    options, rng = [_extremes(block) for block in blocks], np.random.default_rng(0)
+class Members(NamedTuple):
+    """Members of a class as linear systems, stacked along a first axis.
+
+    Attributes:
+        switching: The np×nq sizes of the gains that are held at their centre in `systems`.
+    """
+
+    systems: Filter
+    switching: Array
+
+
+def extreme_members(blocks: tuple[Block, ...], *, switching: bool) -> Members:
+    """Return some extreme members; with `switching`, time-varying gains are left to the recursion."""
+    gains, options, rng = spread(blocks), [], np.random.default_rng(0)
+    for at in place(blocks):
+        if switching and at.block.memoryless and getattr(at.block, "time_varying", True):
+            options.append([_static(at.block._center)])
+        else:
+            options.append(_extremes(at.block))
+            gains[at.p, at.q] = 0
     if prod(map(len, options)) <= _MEMBERS:
         picks = list(product(*options))
     else:
@@ -62,15 +95,16 @@ def extreme_members(blocks: tuple[Block, ...]) -> Filter:
         picks += [tuple(o[rng.integers(len(o))] for o in options) for _ in range(_MEMBERS - 2)]
     empty = _static(np.zeros((0, 0)))
     members = [[block_diag(*parts) for parts in zip(empty, *pick, strict=True)] for pick in picks]
-    return Filter(*(np.array(parts) for parts in zip(*members, strict=True)))
+    return Members(Filter(*(np.array(parts) for parts in zip(*members, strict=True))), gains)
 
 
-def estimate(system: ErrorSystem, delta: Filter, lags: int) -> Estimate:
+def estimate(system: ErrorSystem, members: Members, lags: int) -> Estimate:
     """Guess the bounds of an error system from its responses over at least `lags` steps."""
-    G, order, nothing = system.loop, delta.A.shape[1], np.zeros(0)
-    n = len(G.A) + order
-    x, psi, v = np.split(np.eye(n + G.Bv.shape[1]), [len(G.A), n])
-    stored = delta.C @ psi
+    G, delta, nothing = system.loop, members.systems, np.zeros(0)
+    n, inputs = len(G.A) + delta.A.shape[1], G.Bv.shape[1]
+    cuts = [len(G.A), n, n + inputs]
+    x, psi, v, switched = np.split(np.eye(n + inputs + G.Bp.shape[1]), cuts)
+    stored = delta.C @ psi + switched
     try:
         loop = np.eye(len(G.Cq)) - G.Dqp @ delta.D
         q = np.linalg.solve(loop, G.Cq @ x + G.Dqp @ stored + G.Dqv @ v)
@@ -82,19 +116,35 @@ def estimate(system: ErrorSystem, delta: Filter, lags: int) -> Estimate:
     if radius >= 1:
         return Estimate(radius, nothing, nothing, nothing, nothing)
 
-    z = G.Cz @ x + G.Dzp @ p + G.Dzv @ v
-    seen, power, signals = z[..., :n], step[..., :n], len(G.Cz)
-    while seen.shape[1] < lags * signals:
+    outputs = np.hstack([G.Cz @ x + G.Dzp @ p + G.Dzv @ v, q])
+    seen, power, count = outputs[..., :n], step[..., :n], outputs.shape[1]
+    while seen.shape[1] < lags * count:
         seen, power = np.hstack([seen, seen @ power]), power @ power
-    response = np.hstack([z[..., n:], seen @ step[..., n:]])
-    block_of = np.repeat(np.eye(len(G.sizes)), G.sizes, axis=0)
-    f = np.sqrt((response**2 @ block_of).max(axis=0)).reshape(
-        response.shape[1] // signals, signals, -1
-    )
+    response = np.hstack([outputs[..., n:], seen @ step[..., n:]])[:, :-count]
+    sizes = G.sizes + (1,) * len(switched)
+    f = np.sqrt((response**2 @ np.repeat(np.eye(len(sizes)), sizes, axis=0)).max(axis=0))
+    f = f.reshape(len(f) // count, count, len(sizes))
     f[-1] = f[-4:].max(axis=0) / (1 - radius)  # the last lag stands for the whole tail
+    f = _switched(f, members.switching, len(G.Cz), len(G.sizes))
     growth = f[..., list(system.disturbances)].sum(axis=2).cumsum(axis=0)
     initial = np.roll(f[..., list(system.initial)].sum(axis=2), -1, axis=0)
     return Estimate(radius, growth, growth[-1], initial, f[..., list(system.plan)])
+
+
+def _switched(f: Array, gains: Array, signals: int, blocks: int) -> Array:
+    """Close |p| = gains·|q| around absolute responses from (v, p) to (z, q)."""
+    if not gains.any():
+        return f[:, :signals, :blocks]
+    loop_gain = np.abs(np.linalg.eigvals(f[:, signals:, blocks:].sum(axis=0) @ gains)).max()
+    excess = max(_ALIGNED * loop_gain / _LOOP_GAIN, 1.0)
+    F = np.fft.rfft(f, 4 * len(f), axis=0)
+    by_p = F[..., blocks:] @ gains / excess
+    q = np.linalg.solve(
+        np.eye(gains.shape[1]) - _ALIGNED * by_p[:, signals:], F[:, signals:, :blocks]
+    )
+    closed = np.fft.irfft(F[:, :signals, :blocks] + by_p[:, :signals] @ q, axis=0).clip(min=0)
+    closed[len(f) - 1] = closed[len(f) - 1 :].sum(axis=0)
+    return excess**4 * closed[: len(f)]
 
 
 def _extremes(block: Block) -> list[Filter]:
