@@ -116,7 +116,7 @@ class Designer:
         if self._problem.tube == "constant":
             return []
         tubes = (self._extra(first, *choice) for choice in self._search.extras(first.tube))
-        return [tube for tube in tubes if tube]
+        return [tube for tube in tubes if tube and self._search.adds(tube)]
 
     def _extra(self, first: Draft, gains: Gains, terminal: Terminal) -> Tube | None:
         if gains.K is first.tube.K and gains.L is first.tube.L:

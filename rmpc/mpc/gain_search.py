@@ -14,6 +14,7 @@ from rmpc.model.effort import report_progress
 from rmpc.mpc.yardstick import Yardstick, soft_log
 from rmpc.tightening.error_system import bounded_signals, error_system
 from rmpc.tightening.estimate import Estimate, estimate, extreme_members
+from rmpc.tightening.margins import steady_gains
 from rmpc.tightening.nominal import Nominal
 from rmpc.tightening.synthesis import Weights, robust_gain
 from rmpc.tightening.terminal import terminal_ingredients
@@ -23,8 +24,8 @@ _MOST_LMI_STATES = 14
 _EVALUATIONS = (60, 150, 400)
 _CAUTION = 1.3  # a gain for one direction must leave room even if its margins are this much wider
 _ROUNDS = (2, 5, 10)
-_EXTRA_TUBES = (0, 2, 5)
-_WORTHWHILE = 0.001  # the mean gain in extent for which another tube is certified
+_EXTRA_TUBES = (0, 3, 6)
+_WORTHWHILE = 3e-4  # the mean gain in extent for which another tube is certified
 
 
 class Gains(NamedTuple):
@@ -45,8 +46,13 @@ class GainSearch:
     def __init__(self, nominal: Nominal, level: int) -> None:
         self._nominal, self._level, problem = nominal, level, nominal.problem
         self._weights = Weights(nominal)
-        self._members = extreme_members(problem.uncertainty, switching=True)
+        constant, switched = (
+            extreme_members(problem.uncertainty, switching=s) for s in (False, True)
+        )
+        self._members = [constant, switched] if switched.switching.any() else [constant]
         self._signals = bounded_signals(problem)
+        self._reached = np.zeros(0)
+        self._correction: tuple[Array, ...] = (np.ones(1), np.ones(1))
         K = problem.K if problem.feedback is None else problem.feedback.D
         L = problem.measurement.L if problem.measurement else None
         self._free_K = K is None
@@ -72,9 +78,7 @@ class GainSearch:
 
     def hope(self, gains: Gains) -> float:
         """Return a score that certified bounds cannot beat, since true members reach it."""
-        problem = self._nominal.problem
-        members = extreme_members(problem.uncertainty, switching=False)
-        guess = estimate(error_system(problem, *gains), members, self._lags)
+        guess = estimate(error_system(self._nominal.problem, *gains), self._members[:1], self._lags)
         return -np.inf if guess.radius >= 1 else self.yardstick.measure(self._as_tube(gains, guess))
 
     def candidates(self) -> list[Gains]:
@@ -101,7 +105,8 @@ class GainSearch:
         yardstick, most, gains = self.yardstick, _EXTRA_TUBES[self._level], Gains(first.K, first.L)
         if not (most and yardstick.exact and len(yardstick.directions)):
             return []
-        reached = yardstick.replan(first)
+        self._reached = reached = yardstick.replan(first)
+        self._calibrate(first)
         options = [
             (gains, t, yardstick.replan(replace(first, terminal=t))) for t in self._terminals()
         ]
@@ -116,7 +121,7 @@ class GainSearch:
             ]
             ideal = yardstick.replan(replace(first, terminal=terminal, signals=tuple(bare)))
             short = np.argsort(best / np.maximum(ideal, 1e-9))[: np.sum(best < 0.99 * ideal)]
-            for i in short[:: max(1, len(short) // (most + 1))]:
+            for i in short[:: max(1, len(short) // most)]:
                 special = self._improve(gains, terminal, slice(i, i + 1))
                 if tube := self.guessed_tube(special, terminal):
                     options.append((special, terminal, yardstick.replan(tube)))
@@ -131,12 +136,32 @@ class GainSearch:
             reached = np.maximum(reached, extents)
         return chosen
 
+    def adds(self, tube: Tube) -> bool:
+        """Tell whether a further tube reaches past those before it, and count it among them."""
+        before, self._reached = (
+            self._reached,
+            np.maximum(self._reached, self.yardstick.replan(tube)),
+        )
+        return bool((self._reached > 1.001 * before).any())
+
     @property
     def _searchable(self) -> bool:
         return len(self._entries(self.plain)[0]) <= _MOST_ENTRIES
 
     def _guess(self, gains: Gains) -> Estimate:
-        return estimate(error_system(self._nominal.problem, *gains), self._members, self._lags)
+        guess = estimate(error_system(self._nominal.problem, *gains), self._members, self._lags)
+        return guess if guess.radius >= 1 else guess.times(*self._correction)
+
+    def _calibrate(self, tube: Tube) -> None:
+        """Scale later guesses so that they agree with this tube's proved bounds."""
+        guess = self._guess(Gains(tube.K, tube.L))
+        if guess.radius < 1:
+            proved = [b.margin for b in tube.signals], [steady_gains(b) for b in tube.signals]
+            guessed = guess.margin, guess.impulse.sum(axis=0)
+            ratios = (
+                np.clip(a / (b + 1e-300), 0.5, 2) for a, b in zip(proved, guessed, strict=True)
+            )
+            self._correction = tuple(ratios)
 
     def _as_tube(self, gains: Gains, guess: Estimate, terminal: Terminal | None = None) -> Tube:
         bounds = guess.as_bounds(self._signals)

@@ -15,6 +15,7 @@ from scipy.linalg import block_diag
 
 from rmpc.analysis.iqc.base import Filter, register
 from rmpc.analysis.iqc.selection import spread
+from rmpc.analysis.loop import Loop
 from rmpc.certify.records import SignalBound
 from rmpc.model.arrays import Array
 from rmpc.model.constraints import Signal
@@ -42,7 +43,7 @@ class Estimate:
     """Guesses for each signal, with the lag as the first axis.
 
     Attributes:
-        radius: The slowest decay among the members. From one on, the other fields are empty.
+        radius: The slowest decay among the members. From one on, the other fields mean nothing.
         growth, margin: m(k) and m(∞).
         impulse: f, with the channels of q as the last axis.
     """
@@ -52,6 +53,11 @@ class Estimate:
     margin: Array
     initial: Array
     impulse: Array
+
+    def times(self, margins: Array, impulses: Array) -> "Estimate":
+        """Return the guesses with a factor on each margin and on each signal's impulse bounds."""
+        growth, impulse = margins * self.growth, impulses * self.impulse
+        return Estimate(self.radius, growth, growth[-1], self.initial, impulse)
 
     def as_bounds(self, signals: list[Signal]) -> tuple[SignalBound, ...]:
         """Return the guesses in the form of bounds, without proofs."""
@@ -98,9 +104,22 @@ def extreme_members(blocks: tuple[Block, ...], *, switching: bool) -> Members:
     return Members(Filter(*(np.array(parts) for parts in zip(*members, strict=True))), gains)
 
 
-def estimate(system: ErrorSystem, members: Members, lags: int) -> Estimate:
+def estimate(system: ErrorSystem, families: list[Members], lags: int) -> Estimate:
     """Guess the bounds of an error system from its responses over at least `lags` steps."""
-    G, delta, nothing = system.loop, members.systems, np.zeros(0)
+    radius, f = 0.0, np.zeros(1)
+    for members in families:
+        own, response = _responses(system.loop, members, lags)
+        if response is None:
+            return Estimate(own, f, f, f, f)
+        radius, f = max(radius, own), np.maximum(f, response)
+    growth = f[..., list(system.disturbances)].sum(axis=2).cumsum(axis=0)
+    initial = np.roll(f[..., list(system.initial)].sum(axis=2), -1, axis=0)
+    return Estimate(radius, growth, growth[-1], initial, f[..., list(system.plan)])
+
+
+def _responses(G: Loop, members: Members, lags: int) -> tuple[float, Array | None]:
+    """Return the slowest decay, and if it is one the responses by lag, signal and input block."""
+    delta = members.systems
     n, inputs = len(G.A) + delta.A.shape[1], G.Bv.shape[1]
     cuts = [len(G.A), n, n + inputs]
     x, psi, v, switched = np.split(np.eye(n + inputs + G.Bp.shape[1]), cuts)
@@ -114,7 +133,7 @@ def estimate(system: ErrorSystem, members: Members, lags: int) -> Estimate:
     except np.linalg.LinAlgError:
         radius = 1e3
     if radius >= 1:
-        return Estimate(radius, nothing, nothing, nothing, nothing)
+        return radius, None
 
     outputs = np.hstack([G.Cz @ x + G.Dzp @ p + G.Dzv @ v, q])
     seen, power, count = outputs[..., :n], step[..., :n], outputs.shape[1]
@@ -125,10 +144,7 @@ def estimate(system: ErrorSystem, members: Members, lags: int) -> Estimate:
     f = np.sqrt((response**2 @ np.repeat(np.eye(len(sizes)), sizes, axis=0)).max(axis=0))
     f = f.reshape(len(f) // count, count, len(sizes))
     f[-1] = f[-4:].max(axis=0) / (1 - radius)  # the last lag stands for the whole tail
-    f = _switched(f, members.switching, len(G.Cz), len(G.sizes))
-    growth = f[..., list(system.disturbances)].sum(axis=2).cumsum(axis=0)
-    initial = np.roll(f[..., list(system.initial)].sum(axis=2), -1, axis=0)
-    return Estimate(radius, growth, growth[-1], initial, f[..., list(system.plan)])
+    return radius, _switched(f, members.switching, len(G.Cz), len(G.sizes))
 
 
 def _switched(f: Array, gains: Array, signals: int, blocks: int) -> Array:
