@@ -33,7 +33,7 @@ def no_room(problem: Problem, tube: Tube, effort: str) -> InfeasibleError:
     room, lines = steady_room(online, tracking), []
     for i in room.binding[:_MOST_NAMED]:
         limit, column = online.limits[i], online.columns[i]
-        total, by_w = online.widths.margin[-1, column], online.widths.disturbance_share[column]
+        total, by_w = online.widths.margin[-1, column], online.widths.by_disturbance[-1, column]
         if not tracking and limit.sign * limit.bound <= 0:
             lines.append(
                 f"{limit.name} cannot be met: the controller steers to the origin, which must lie "
@@ -42,7 +42,9 @@ def no_room(problem: Problem, tube: Tube, effort: str) -> InfeasibleError:
             )
         elif limit.signal.kind != "q":
             name = signal_name(problem, limit.signal)
-            more = f", the plan's excitation of Δ by {total - by_w:.3g} more" * bool(total > by_w)
+            more = f", the plan's excitation of Δ by {total - by_w:.3g} more" * bool(
+                total > 1.001 * by_w
+            )
             lines.append(
                 f"{limit.name} cannot be met: the disturbance alone moves {name} by up to "
                 f"{by_w:.3g}{more}, and the limit is {limit.bound:g}."
@@ -87,19 +89,18 @@ def _conflict(
     at_fault = np.flatnonzero(pull.max(axis=0) >= 0.01 * pull.max())
     at_fault = at_fault[np.argsort(-excess.max(axis=0)[at_fault])]
     names = [online.limits[i].name for i in at_fault]
-    lines = [f"{' and '.join(names)} cannot be kept{' together' * (len(names) > 1)}."]
+    lines = [f"{', '.join(names)} cannot be kept{' together' * (len(names) > 1)}."]
     for i in at_fault[:_MOST_NAMED]:
-        k, column = min(int(excess[:, i].argmax()), online.widths.last), online.columns[i]
-        total = plan.widths[k, column]
-        by_w = online.widths.margin[k, column] + now.history.total[k, column]
-        if online.problem.tube == "constant":
-            by_w = online.widths.disturbance_share[column]
-        missed = excess[:, i].max() * online.scale[i]
-        verb = f"is missed by {missed:.3g}" if missed > 0 else "binds"
-        lines.append(
-            f"At best {online.limits[i].name} {verb} at step {k}, with a margin of {by_w:.3g} for "
-            f"the disturbance and {max(total - by_w, 0):.3g} for the uncertainty."
-        )
+        limit, column, missed = online.limits[i], online.columns[i], excess[:, i].max()
+        k = min(int(excess[:, i].argmax()), online.widths.last)
+        by_w = online.widths.by_disturbance[k, column] + now.history.total[k, column]
+        cause = f"with a margin of {by_w:.3g} for the disturbance"
+        if limit.signal.kind == "q":
+            cause = f"as the constant tube holds the planned q within {abs(limit.bound):.3g}"
+        elif online.problem.uncertainty:
+            cause += f" and {max(plan.widths[k, column] - by_w, 0):.3g} for the uncertainty"
+        verb = f"is missed by {missed * online.scale[i]:.3g}" if missed > 0 else "binds"
+        lines.append(f"At best {limit.name} {verb} at step {k}, {cause}.")
     return names, lines
 
 

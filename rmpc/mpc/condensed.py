@@ -3,7 +3,7 @@
 import numpy as np
 
 from rmpc.model.arrays import Array
-from rmpc.mpc.online import OnlineProblem, Proposal, Situation
+from rmpc.mpc.online import OnlineProblem, Plan, Proposal, Situation
 
 
 class Condensed:
@@ -41,6 +41,14 @@ class Condensed:
             self._slope_by_reference = self._by_start.T @ self.g
         feedback = self._by_start[G.moves] * G.scale[G.start] / G.scale[G.moves, None]
         self.is_lqr = not tracking and bool(np.abs(feedback).max() < 1e-5)
+
+    def no_dearer(self, plan: Plan, other: Plan, now: Situation) -> bool:
+        """Tell whether a plan costs at most what another does, within a solver's tolerance."""
+        change, gradient = plan.xi - other.xi, self.H @ (plan.xi + other.xi)
+        if self.g is not None:
+            gradient -= 2 * self.g @ now.reference
+        size = other.xi @ self.H @ other.xi + np.abs(gradient) @ np.abs(other.xi)
+        return bool(change @ gradient <= 1e-6 * size + 1e-9)
 
     def unconstrained(self, now: Situation) -> Proposal:
         """Return the plan of least cost if there were no limits."""

@@ -71,7 +71,7 @@ class Course:
         if len(self.xi):
             u += feedback.C @ self.xi
             self.xi = feedback.A @ self.xi + feedback.B @ error
-        disturbed = widths.disturbance_share + plan.nu * self.history.disturbed[0]
+        disturbed = widths.by_disturbance[0] + plan.nu * self.history.disturbed[0]
         disturbed = disturbed.take(self._columns)
         shown = plan.y.take(self._z_now), disturbed, plan.widths[0].take(self._columns) - disturbed
 

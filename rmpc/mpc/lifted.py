@@ -31,6 +31,7 @@ class Lifted:
 
     Attributes:
         equalities, inequalities, cones: The sizes of the three kinds of cone.
+        roots: The variables at the heads of the cones.
         rows: The rows of the limits, as flat indices into (step, limit).
     """
 
@@ -66,6 +67,7 @@ class Lifted:
             np.ones(1),
         ]
         self._parts, self._unit = slices(map(len, sizes)), np.concatenate(sizes)
+        self.roots = self._parts[3]
         identity = sparse.diags(self._unit, format="csr")
         xi, t, b, roots, slack, nu, one = (identity[at] for at in self._parts)
         xi = sparse.identity(len(G.scale), format="csc")[:, np.r_[self._kept, -1]] @ _stack(xi, one)

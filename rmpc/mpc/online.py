@@ -94,7 +94,9 @@ class OnlineProblem:
         self.limited = len(bounds)
         bounds += [bound for bound in tube.signals if bound.signal not in self.signals]
         self.column = {bound.signal: i for i, bound in enumerate(bounds)}
-        self.widths = Widths(bounds, self.limited, np.r_[support, q_support], T, problem.tube)
+        self.widths = Widths(
+            bounds, self.limited, np.r_[support, q_support], T, problem.tube == "conic", tube.q_max
+        )
 
         each, rows = len(self.signals) + plant.nq, np.arange(self.widths.last + 2)[:, None]
         self.sign = np.array([float(limit.sign) for limit in self.limits])
@@ -208,4 +210,13 @@ def can_reset(problem: Problem) -> bool:
 def _exact(signal: Signal, like: SignalBound) -> SignalBound:
     """Return the bound of a signal of the plan itself, which has no error."""
     nothing = np.zeros(1)
-    return replace(like, signal=signal, margin=0.0, total=0.0, initial=nothing, proofs=())
+    return replace(
+        like,
+        signal=signal,
+        margin=0.0,
+        growth=nothing,
+        total=0.0,
+        initial=nothing,
+        impulse=0 * like.impulse,
+        proofs=(),
+    )

@@ -45,7 +45,9 @@ class Planner:
             return free
         known = shifted()
         target, accepted = (np.maximum(t, known.values) for t in (self._target, self._accepted))
-        return self._ask(self._backend, now, target, accepted, [free, known])
+        plan = self._ask(self._backend, now, target, accepted, [free, known])
+        # Convergence rests on each plan being no dearer than the shifted one.
+        return plan if plan and self._cost.no_dearer(plan, known, now) else None
 
     def softened(self, now: Situation) -> Plan | None:
         """Return the plan that breaks the limits least. It carries no guarantee."""

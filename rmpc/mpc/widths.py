@@ -30,13 +30,23 @@ class Widths:
 
     The first `limited` signals have limits. The others are only watched, so `linear` and `squares`,
     whose rows are (step, signal), leave them out.
+
+    Attributes:
+        last: T + J, the last finite step.
+        margin: m, with the rows of a `History`; `by_disturbance` is its part without the plan's q.
     """
 
     def __init__(
-        self, bounds: list[SignalBound], limited: int, support: Array, steps: int, tube: str
+        self,
+        bounds: list[SignalBound],
+        limited: int,
+        support: Array,
+        steps: int,
+        conic: bool,
+        q_max: Array | None,
     ) -> None:
-        T, nq, constant = steps, bounds[0].impulse.shape[1], tube == "constant"
-        self.conic = tube == "conic" and nq > 0
+        T, nq, constant = steps, bounds[0].impulse.shape[1], q_max is not None
+        self.conic = conic and nq > 0
         heads = [len(b.initial) for b in bounds if b.initial.any()]
         heads += [max(len(b.impulse), len(b.energy)) for b in bounds if nq and not constant]
         self.last = last = T + max(heads, default=1) - 1
@@ -46,9 +56,16 @@ class Widths:
                 "large to solve online: shorten horizon or terminal_steps."
             )
         self.later = np.r_[1 : last + 1, last, last + 1]
-        self.margin = np.column_stack([_margins(b, T, last + 2, constant) for b in bounds])
-        self.disturbance_share = np.minimum(self.margin[0], [b.margin for b in bounds])
+        self.margin = np.column_stack([_margins(b, T, last + 2) for b in bounds])
+        self.by_disturbance = self.margin
+        if q_max is not None:  # the plan's q counts as one more disturbance
+            totals = np.array([bound.total for bound in bounds])
+            excited = [extend(b.impulse, b.rate, last + 2).cumsum(axis=0) @ q_max for b in bounds]
+            self.margin = np.minimum(self.margin + np.column_stack(excited), totals)
+            self.margin[T:] = totals
+            self.by_disturbance = np.minimum(self.by_disturbance, self.margin)
         self._growth = self.margin[self.later] - self.margin
+        self._own_growth = self.by_disturbance[self.later] - self.by_disturbance
         rates = np.array([bound.rate for bound in bounds])
         f = np.stack([extend(b.impulse, b.rate, last + 2) for b in bounds], axis=1) * (not constant)
         sums = f.cumsum(axis=0)
@@ -81,7 +98,7 @@ class Widths:
         total = past.total.take(self.later, 0) * decay + self._growth
         if not a.size:
             return History(total, total, None)
-        disturbed = past.disturbed.take(self.later, 0) * decay + self._growth
+        disturbed = past.disturbed.take(self.later, 0) * decay + self._own_growth
         energy = None
         if past.energy is not None and b is not None:
             energy = past.energy.take(self.later, 0) * (nu * nu * self._energy_decay)
@@ -95,9 +112,7 @@ class Widths:
         return factors
 
 
-def _margins(bound: SignalBound, steps: int, length: int, constant: bool) -> Array:
-    if constant:
-        return np.full(length, bound.total)
+def _margins(bound: SignalBound, steps: int, length: int) -> Array:
     growth = bound.growth[:steps]
     return np.r_[growth, np.full(length - len(growth), bound.margin)]
 

@@ -60,7 +60,10 @@ class Yardstick:
     def score(self, extents: Array, margins: Array) -> float:
         """Return the measure, given the extents and each signal's steady margin."""
         left = 1 - margins[self._online.columns] / self._allowed
-        total = -0.01 * np.log(margins / self._watched + 1e-3).mean()
+        shares = margins / self._watched  # a state without limits must not be left to wander
+        total = -0.01 * np.log(shares + 1e-3).mean() - shares[self._online.limited :].sum() / len(
+            shares
+        )
         total += soft_log(left).mean() if left.size else 0.0
         total += 3 * soft_log(extents).mean() if extents.size else 0.0
         return float(total + (4 * soft_log(min(extents[-1], 1.02)) if self._has_start else 0.0))

@@ -10,12 +10,14 @@ from rmpc.analysis.loop import Loop
 from rmpc.analysis.rate_search import best_rate
 from rmpc.analysis.series import impulse_series, series_sum
 from rmpc.analysis.task import OUTWARD, Solution, Task, lag_weights, solve
+from rmpc.analysis.tuning import seconds
 from rmpc.certify.records import Chain, Series, SignalBound, extend
 from rmpc.model.arrays import Array
 from rmpc.tightening.error_system import ErrorSystem
 
 _LONGEST_GROWTH = 1000
 _LONGEST_HEAD = 60
+_CHEAP = 0.02  # seconds: a costlier chain must gain more, to be lengthened again
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +58,8 @@ class Recipe:
             )
             before, longer = found.value, best_rate(task, settings, 5 * self.tolerance, found)
             found = longer if longer and longer.value < before else found
-            if found.value * (1 + 2 * self.tolerance) > before:
+            price = max(1.0, seconds(loop, settings) / _CHEAP)
+            if found.value * (1 + 2 * price * self.tolerance) > before:
                 break
         if kind == "impulse" and self.tolerance is not None:
             again = solve(task, found.settings, found.chain.rho, found)

@@ -1,4 +1,4 @@
-"""CasADi on the lifted form: PIQP for quadratic programs, IPOPT where there are cones."""
+"""CasADi: a QP solver under cutting planes, or IPOPT where there are cones."""
 
 from typing import Any
 
@@ -7,64 +7,76 @@ import numpy as np
 from scipy import sparse
 
 from rmpc.model.arrays import Array
-from rmpc.mpc.backends.base import Backend
+from rmpc.mpc.backends.cutting import TOLERANCE, CuttingPlanes
 from rmpc.mpc.condensed import Condensed
 from rmpc.mpc.lifted import Lifted
 from rmpc.mpc.online import Plan, Proposal, Situation
 
-_SMOOTH = 1e-7  # rounds the tip of each cone, from inside
 
-
-class Casadi(Backend):
-    """IPOPT ships with every CasADi, and takes both kinds of problem."""
+class Casadi(CuttingPlanes):
+    """Both solvers ship with CasADi."""
 
     conic = True
 
     def __init__(self, cost: Condensed, tracking: bool, time_limit: float | None) -> None:
-        self._lifted = lifted = Lifted(cost.online, tracking)
-        rows, size = lifted.A.shape
-        changing = lifted.A.indices[lifted.A.indptr[-2] :] if cost.online.resets else []
-        v, q, b, column = (
-            casadi.MX.sym(name, n)
-            for name, n in (("v", size), ("q", size), ("b", rows), ("column", len(changing)))
-        )
-        fixed = size - cost.online.resets
-        gap = b - casadi.mtimes(_matrix(lifted.A[:, :fixed]), v[:fixed])
-        if cost.online.resets:
-            gap -= (
-                casadi.mtimes(_matrix(sparse.identity(rows, format="csc")[:, changing]), column)
-                * v[-1]
-            )
-        linear = lifted.equalities + lifted.inequalities
-        constraints = [gap[:linear]]
-        if lifted.cones:
-            heads = linear + np.cumsum([0, *lifted.cones])[:-1]
-            tails = np.setdiff1d(np.arange(linear, rows), heads)
-            cone = np.searchsorted(heads, tails) - 1
-            add = sparse.csc_matrix((np.ones(len(tails)), (cone, tails)), (len(heads), rows))
-            norms = casadi.sqrt(casadi.mtimes(_matrix(add), gap**2) + _SMOOTH**2)
-            constraints.append(gap[heads.tolist()] - norms)
-        P = _matrix(lifted.P + sparse.triu(lifted.P, 1).T)
-        program = {
-            "x": v,
-            "p": casadi.vertcat(q, b, column),
-            "f": casadi.bilin(P, v, v) / 2 + casadi.dot(q, v),
-            "g": casadi.vertcat(*constraints),
-        }
-        options = {"print_level": 0, "sb": "yes", "tol": 1e-10, "max_iter": 500}
-        options |= {"mu_strategy": "adaptive", "bound_relax_factor": 0.0}
-        options |= {"max_wall_time": time_limit} if time_limit else {}
-        self._solver = casadi.nlpsol(
-            "plan", "ipopt", program, {"print_time": False, "ipopt": options}
-        )
-        self._upper = np.full(linear + len(lifted.cones), np.inf)
-        self._upper[: lifted.equalities] = 0
+        super().__init__(cost, tracking, time_limit)
+        self._lifted = Lifted(cost.online, tracking) if cost.online.widths.conic else None
+        if self._lifted:
+            self._solver = _cone_solver(self._lifted, time_limit)
+            return
+        dense = casadi.Sparsity.dense
+        shape = {"h": dense(self.size, self.size), "a": dense(self.capacity, self.size)}
+        options = {"error_on_fail": False, "daqp": {"primal_tol": TOLERANCE / 4}}
+        self._solver = casadi.conic("plan", "daqp", shape, options)
 
     def solve(self, now: Situation, target: Array, guesses: list[Plan]) -> Proposal | None:
-        lifted, step = self._lifted, self._lifted.step(now, target)
+        if (lifted := self._lifted) is None:
+            return super().solve(now, target, guesses)
+        step = lifted.step(now, target)
         data = np.concatenate([step.q, step.b, [] if step.column is None else step.column])
-        found = self._solver(x0=lifted.point(guesses[-1]), p=data, lbg=0, ubg=self._upper)
+        upper = np.full(lifted.equalities + lifted.inequalities + len(lifted.cones), np.inf)
+        upper[: lifted.equalities] = 0
+        start = lifted.point(guesses[-1])
+        least = np.full(len(start), -np.inf)
+        least[lifted.roots] = 0
+        found = self._solver(x0=start, p=data, lbx=least, lbg=0, ubg=upper)
         return lifted.proposal(found["x"].full().ravel())
+
+    def solve_dense(
+        self, H: Array, g: Array, A: Array, upper: Array, multipliers: Array
+    ) -> tuple[Array, Array] | None:
+        rows, limits = np.zeros((self.capacity, self.size)), np.ones(self.capacity)
+        rows[: len(A)], limits[: len(A)] = A, upper
+        found = self._solver(h=H, g=g, a=rows, lba=-np.inf, uba=limits)
+        if not self._solver.stats()["success"]:
+            return None
+        return found["x"].full().ravel(), found["lam_a"].full().ravel()[: len(A)]
+
+
+def _cone_solver(lifted: Lifted, time_limit: float | None) -> Any:
+    """Return IPOPT for the lifted form, with the data of a `Step` as its parameters."""
+    (rows, size), resets = lifted.A.shape, lifted.online.resets
+    changing = lifted.A.indices[lifted.A.indptr[-2] :] if resets else []
+    sizes = {"v": size, "q": size, "b": rows, "column": len(changing)}
+    v, q, b, column = (casadi.MX.sym(name, n) for name, n in sizes.items())
+    gap = b - _matrix(lifted.A[:, : size - resets]) @ v[: size - resets]
+    if resets:
+        gap -= _matrix(sparse.identity(rows, format="csc")[:, changing]) @ column * v[-1]
+    linear = lifted.equalities + lifted.inequalities
+    heads = linear + np.cumsum([0, *lifted.cones], dtype=int)[:-1]
+    tails = np.setdiff1d(np.arange(linear, rows), heads)
+    add = (np.ones(len(tails)), (np.searchsorted(heads, tails) - 1, tails))
+    squares = _matrix(sparse.csc_matrix(add, (len(heads), rows))) @ gap**2
+    roots = v[lifted.roots]  # a square over a positive variable is convex, and has no tip
+    program = {
+        "x": v,
+        "p": casadi.vertcat(q, b, column),
+        "f": casadi.bilin(_matrix(lifted.P + sparse.triu(lifted.P, 1).T), v, v) / 2 + q.T @ v,
+        "g": casadi.vertcat(gap[:linear], roots - squares / roots),
+    }
+    options = {"print_level": 0, "sb": "yes", "tol": 1e-9, "max_iter": 300}
+    options |= {"bound_relax_factor": 0.0} | ({"max_wall_time": time_limit} if time_limit else {})
+    return casadi.nlpsol("plan", "ipopt", program, {"print_time": False, "ipopt": options})
 
 
 def _matrix(matrix: Any) -> Any:

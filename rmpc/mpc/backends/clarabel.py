@@ -40,7 +40,7 @@ def solve_cone_program(
     equalities: int,
     cones: list[int],
     *,
-    tolerance: float = 1e-9,
+    tolerance: float = 1e-10,
     time_limit: float | None = None,
 ) -> Any:
     """Return the point `x` and the multipliers `z` of a program in the form of `Lifted`."""
