@@ -12,6 +12,8 @@ from rmpc.mpc.condensed import Condensed
 from rmpc.mpc.lifted import Lifted
 from rmpc.mpc.online import Plan, Proposal, Situation
 
+_LEAST_ROOT = 1e-6
+
 
 class Casadi(CuttingPlanes):
     """Both solvers ship with CasADi."""
@@ -59,23 +61,37 @@ def _cone_solver(lifted: Lifted, time_limit: float | None) -> Any:
     changing = lifted.A.indices[lifted.A.indptr[-2] :] if resets else []
     sizes = {"v": size, "q": size, "b": rows, "column": len(changing)}
     v, q, b, column = (casadi.MX.sym(name, n) for name, n in sizes.items())
-    gap = b - _matrix(lifted.A[:, : size - resets]) @ v[: size - resets]
+    linear, fixed = lifted.equalities + lifted.inequalities, size - resets
+    A, last = lifted.A[:, :fixed].tocsr(), casadi.MX.zeros(rows)
     if resets:
-        gap -= _matrix(sparse.identity(rows, format="csc")[:, changing]) @ column * v[-1]
-    linear = lifted.equalities + lifted.inequalities
+        last = _matrix(sparse.identity(rows, format="csc")[:, changing]) @ column
+    gap = b[:linear] - _matrix(A[:linear]) @ v[:fixed] - last[:linear] * v[-1]
+    # Each row in the tail of a cone is one variable times a weight, or a constant.
     heads = linear + np.cumsum([0, *lifted.cones], dtype=int)[:-1]
     tails = np.setdiff1d(np.arange(linear, rows), heads)
-    add = (np.ones(len(tails)), (np.searchsorted(heads, tails) - 1, tails))
-    squares = _matrix(sparse.csc_matrix(add, (len(heads), rows))) @ gap**2
+    cone = np.searchsorted(heads, tails) - 1
+    add = sparse.csc_matrix((np.ones(len(tails)), (cone, tails)), (len(heads), rows))
+    past = (heads + 1).tolist()
+    squares = _matrix(add @ A.power(2)) @ v[:fixed] ** 2 + (b[past] - last[past] * v[-1]) ** 2
     roots = v[lifted.roots]  # a square over a positive variable is convex, and has no tip
     program = {
         "x": v,
         "p": casadi.vertcat(q, b, column),
         "f": casadi.bilin(_matrix(lifted.P + sparse.triu(lifted.P, 1).T), v, v) / 2 + q.T @ v,
-        "g": casadi.vertcat(gap[:linear], roots - squares / roots),
+        "g": casadi.vertcat(gap, roots - (squares + _LEAST_ROOT**2) / roots),
     }
-    options = {"print_level": 0, "sb": "yes", "tol": 1e-9, "max_iter": 300}
-    options |= {"bound_relax_factor": 0.0} | ({"max_wall_time": time_limit} if time_limit else {})
+    options = {
+        "print_level": 0,
+        "sb": "yes",
+        "tol": 1e-9,
+        "max_iter": 300,
+        "mu_strategy": "adaptive",
+    }
+    # The lifted form is scaled already, and a plain ordering suits its few dense columns.
+    options |= {"mumps_pivot_order": 6, "mumps_permuting_scaling": 0, "mumps_scaling": 0}
+    options |= {"mumps_pivtol": 1e-10, "bound_relax_factor": 0.0} | (
+        {"max_wall_time": time_limit} if time_limit else {}
+    )
     return casadi.nlpsol("plan", "ipopt", program, {"print_time": False, "ipopt": options})
 
 
