@@ -83,9 +83,14 @@ class Trial:
             if problem.x0 is None:
                 raise InputError("A simulation needs a start: give x0 under [simulation], or --x0.")
             return problem.x0
-        with located("--x0"):
-            entries = read_literal(self.x0 if "[" in self.x0 else f"[{self.x0}]")
-        return as_vector("--x0", entries, problem.plant.nx)
+        return read_vector("--x0", self.x0, problem.plant.nx)
+
+
+def read_vector(option: str, text: str, size: int) -> Array:
+    """Read an option's numbers, with or without brackets."""
+    with located(option):
+        entries = read_literal(text if "[" in text else f"[{text}]")
+    return as_vector(option, entries, size)
 
 
 def design(file: Path, output: Path | None, plot: Path | None, work: Work) -> Answer:

@@ -223,6 +223,32 @@ def certify(
 
 
 @app.command()
+def export(
+    file: o.ProblemOrDesign,
+    output: Annotated[Path, o.path_option("A name that ends in .json or .mat.", "-o", "--output")],
+    reference: Annotated[
+        str | None, typer.Option(metavar='"1.5 -2"', help="The set-point; zero by default.")
+    ] = None,
+    back_off: Annotated[
+        float, typer.Option(metavar="SHARE", help="What each limit leaves to your solver.")
+    ] = 1e-5,
+    effort: o.Effort = o.Level.normal,
+    jobs: o.Jobs = 1,
+    scheduler: o.Scheduler = None,
+    as_json: o.AsJson = False,
+) -> int:
+    """Write tightened constraints and a terminal set for another MPC."""
+
+    def work(_: list[str]) -> Answer:
+        from rmpc.cli.control import Work
+        from rmpc.cli.export import export
+
+        return export(file, output, reference, back_off, Work(effort.value, jobs, scheduler))
+
+    return respond(as_json, work)
+
+
+@app.command()
 def example(
     name: Annotated[
         str | None, typer.Argument(metavar="NAME", help="Leave it out to list them.")

@@ -1,0 +1,1 @@
+"""Our margins and controllers, for use inside other tools."""
