@@ -1,6 +1,7 @@
 """The record of one simulated run."""
 
 import csv
+import io
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -8,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from rmpc.model.arrays import Array
-from rmpc.model.errors import InputError
 from rmpc.model.problem import Problem
 from rmpc.model.realisations import Realisation
 
@@ -129,16 +129,15 @@ class Run:
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write a row per step, and one for the final state. A cell without a number is empty."""
+        from rmpc.io.disk import write_atomically
+
         columns = [(name, values.tolist()) for name, values in self._columns()]
-        try:
-            # The byte-order mark makes spreadsheets read names such as θ as UTF-8.
-            with open(path, "w", newline="", encoding="utf-8-sig") as file:
-                writer = csv.writer(file)
-                writer.writerow(_cell(name) for name, _ in columns)
-                for k in range(self.steps + 1):
-                    writer.writerow(_cell(v[k]) if k < len(v) else "" for _, v in columns)
-        except OSError as error:
-            raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+        writer = csv.writer(text := io.StringIO())
+        writer.writerow(_cell(name) for name, _ in columns)
+        for k in range(self.steps + 1):
+            writer.writerow(_cell(v[k]) if k < len(v) else "" for _, v in columns)
+        # The byte-order mark makes spreadsheets read names such as θ as UTF-8.
+        write_atomically(path, text.getvalue().encode("utf-8-sig"))
 
     def _columns(self) -> list[tuple[str, Any]]:
         problem, plant, steps = self.problem, self.problem.plant, np.arange(self.steps + 1)
