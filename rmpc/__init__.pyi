@@ -6,6 +6,10 @@ from .analysis.reach import reachable_set as reachable_set
 from .certify.records import Certificate as Certificate
 from .certify.verify import Verdict as Verdict
 from .certify.verify import verify as verify
+from .export.control_system import controller_system as controller_system
+from .export.extraction import tightening_of as tightening_of
+from .export.hosted import HostedController as HostedController
+from .export.tightening import Tightening as Tightening
 from .io.artifacts import load_certificate as load_certificate
 from .io.artifacts import load_design as load_design
 from .io.problem_file import load as load

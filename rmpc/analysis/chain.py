@@ -14,6 +14,8 @@ from rmpc.analysis.iqc.base import Declared, Iqc
 from rmpc.analysis.program import Program
 from rmpc.model.arrays import Array
 
+Path = tuple[tuple[float, Array], ...]
+
 _FLATTEST = 1e5  # bounds the balanced Q, which is unbounded along a state that nothing reaches
 
 
@@ -26,6 +28,7 @@ class Shape:
             and the volume is minimised; otherwise the sum is minimised.
         shared: Use one multiplier for all lags, even where the IQC is pointwise.
         margin: How strictly the inequalities must hold.
+        path: That of a similar chain, for a warm start.
     """
 
     kind: str
@@ -35,6 +38,7 @@ class Shape:
     costs: Array
     shared: bool
     margin: float
+    path: Path = ()
 
     @property
     def lags(self) -> range:
@@ -56,6 +60,7 @@ class Balanced:
         iqc_terms: sᵀMⱼs for each lag.
         fixed_terms: Its part from the multipliers that are the same at all lags.
         Q: The ellipsoid, for the true x.
+        path: The central path that led here, if the solver has one.
     """
 
     P: Array
@@ -64,6 +69,7 @@ class Balanced:
     iqc_terms: Array
     fixed_terms: Array
     Q: Array | None = None
+    path: Path = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,7 +47,7 @@ def impulse_from_peak(shape: Shape, peak: Balanced) -> Balanced | None:
     costs = factors[:, None] / (np.sqrt(best.weights) + 0.01 * np.sqrt(best.weights.max()))
     if not minimise_strictly(program, price(weights, costs / costs.sum()), shape.margin):
         return None
-    return entries.appended(replace(best, weights=read_weights(program, weights)))
+    return entries.appended(replace(best, weights=read_weights(program, weights), path=peak.path))
 
 
 def _stored(shape: Shape, P: Array | list[Array]) -> Array:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -12,6 +14,7 @@ from rmpc.analysis.diagnosis import explain_failure
 from rmpc.analysis.instability import find_obstacle
 from rmpc.analysis.loop import open_loop
 from rmpc.analysis.lower import worst_peak
+from rmpc.analysis.rate_search import rate_floor
 from rmpc.analysis.series import impulse_series, series_sum
 from rmpc.analysis.task import OUTWARD, Task
 from rmpc.analysis.tuning import BUDGETS, Fixed, tightest, verified
@@ -116,16 +119,18 @@ def peak_gain(
         rho=rho,
     )
     problem, task = stable_task("peak", plant, uncertainty, disturbance, fixed)
-    witness = worst_peak(plant, problem.uncertainty, problem.disturbance, level=level)
+    witness = cache(
+        partial(worst_peak, plant, problem.uncertainty, problem.disturbance, level=level)
+    )
 
     def bound(upper: float, proof: Chain | Series) -> GainBound:
         certificate = Certificate(
             Claim(upper=upper), plant, problem.uncertainty, problem.disturbance, proof
         )
         check_certificate(certificate)
-        return GainBound(upper, certificate, witness)
+        return GainBound(upper, certificate, witness())
 
-    if not problem.uncertainty and plant.nz == 1 and fixed == Fixed():
+    if not problem.uncertainty and plant.nz == 1 and rate_floor(task.loop) < 1 and fixed == Fixed():
         series = impulse_series(task.loop)
         try:
             return bound(
@@ -133,7 +138,7 @@ def peak_gain(
             )
         except InvalidCertificateError:
             pass  # too ill-conditioned for the closed form; a chain balances its coordinates
-    solution = tightest(task, fixed, BUDGETS[level], witness.peak)
+    solution = tightest(task, fixed, BUDGETS[level], lambda: witness().peak, refuter(problem))
     if solution is None:
         raise explain_failure(task, fixed.rho)
     return verified(task, solution, lambda found: bound(found.value, found.chain))
@@ -149,6 +154,18 @@ def stable_task(
     if kind == "peak" and plant.nz == 0:
         raise InputError("The plant has no output z to bound: give Cz.")
     fixed.check(problem.uncertainty)
-    if obstacle := find_obstacle(plant, problem.uncertainty):
-        raise obstacle
-    return problem, Task.whole(kind, open_loop(plant, problem.uncertainty, problem.disturbance))
+    loop = open_loop(plant, problem.uncertainty, problem.disturbance)
+    if rate_floor(loop) >= 1:
+        refuter(problem)()
+    return problem, Task.whole(kind, loop)
+
+
+def refuter(problem: Problem) -> Callable[[], None]:
+    """Return a function that looks, once, for a Δ that breaks the loop, and raises if it finds one."""
+
+    @cache
+    def refute() -> None:
+        if obstacle := find_obstacle(problem.plant, problem.uncertainty):
+            raise obstacle
+
+    return refute

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rmpc.analysis.diagnosis import explain_failure
-from rmpc.analysis.gain import stable_task
+from rmpc.analysis.gain import refuter, stable_task
 from rmpc.analysis.lower import reached_points
 from rmpc.analysis.task import Solution
 from rmpc.analysis.tuning import BUDGETS, Fixed, tightest, verified
@@ -105,7 +105,7 @@ def reachable_set(
             found.Q, certificate, reached.points, reached.witnesses, reached.neg_log_det
         )
 
-    solution = tightest(task, fixed, BUDGETS[level])
+    solution = tightest(task, fixed, BUDGETS[level], hopeless=refuter(problem))
     if solution is None:
         raise explain_failure(task, fixed.rho)
     return verified(task, solution, accept)

@@ -4,6 +4,7 @@ An SDP solver's work grows with n⁶ in the number of states. Here Riccati recur
 storages in O(n³), and a Newton method moves the multipliers.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,8 @@ from rmpc.analysis.riccati import Recursion, Sweep, inverse, with_storage
 from rmpc.model.arrays import Array
 from rmpc.model.sets import slices
 
-_GAP = 1e-4  # of the squared bound
+_GAP = 2e-4  # of the squared bound
+_WARM = 0.02  # a warm start needs at least this gap, or it lies too near the boundary
 _STRIDE = 8.0  # the factor between points on the central path
 _ANCHOR = 0.3  # a cost that does not grow along the path, for variables without a price
 _NOISE = 1e-4  # caps the storages, so that they survive rounding in the user's coordinates
@@ -25,18 +27,25 @@ _NOISE = 1e-4  # caps the storages, so that they survive rounding in the user's 
 def solve_by_riccati(shape: Shape) -> Balanced | None:
     """Solve a peak or reach chain, or return None if no point satisfies it strictly."""
     problem = _Reduced(shape)
-    x = problem.feasible_point()
-    if x is None:
+    cost, step = problem.cost, 1.0
+    path = [(t, x) for t, x in shape.path if len(x) == len(cost)]
+    while path and (problem.gap(*path[-1]) < _WARM or not attempt(problem, path[-1][1])):
+        path.pop()
+    if path:
+        t, x = path.pop()
+    elif (start := problem.feasible_point()) is not None:
+        t, x = problem.degree / (cost @ start), start
+    else:
         return None
-    t, step, cost = problem.degree / (problem.cost @ x), 1.0, problem.cost
     for _ in range(20):
         pull = t * cost + _ANCHOR * problem.cones.trace
         x, centred = centre(partial(problem, t=t), pull, x, len(x) - 1, step)
-        gap = problem.degree / (t * (cost @ x))
-        if gap < _GAP or (not centred and gap < 100 * _GAP):
+        path.append((t, x))
+        if problem.gap(t, x) < _GAP * (1 if centred else 100):
             break
         t, step = t * _STRIDE, 1 / _STRIDE  # that first step follows the path's tangent
-    return problem.solution(x)
+    found = problem.solution(x)
+    return found and replace(found, path=tuple(path))
 
 
 class _Reduced:
@@ -91,6 +100,10 @@ class _Reduced:
             return gradient, hessian
 
         return Point(cones.value + sweep.barrier - top, derivatives)
+
+    def gap(self, t: float, x: Array) -> float:
+        """Return the share by which a central point's cost can exceed the least."""
+        return self.degree / (t * float(self.cost @ x))
 
     def feasible_point(self) -> Array | None:
         """Start from any multipliers with enough slack, then price the slack out."""

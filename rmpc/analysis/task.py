@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rmpc.analysis.affine import form
-from rmpc.analysis.chain import Balanced, Shape, solve_by_sdp
+from rmpc.analysis.chain import Balanced, Path, Shape, solve_by_sdp
 from rmpc.analysis.coordinates import Signals, balanced_signals
 from rmpc.analysis.derived_impulse import impulse_from_peak
 from rmpc.analysis.iqc.base import Iqc
@@ -58,6 +58,7 @@ class Solution:
     settings: Settings
     value: float
     Q: Array | None = None
+    path: Path = ()
 
 
 def price_factors(rho: float, lags: int) -> Array:
@@ -89,7 +90,16 @@ def solve(
         costs = _impulse_costs(task, signals, rho, lags, guide)
     elif task.kind == "reach":
         costs[0] = 0
-    shape = Shape(task.kind, signals, iqcs, rho, costs / costs.sum(), settings.shared, task.margin)
+    shape = Shape(
+        task.kind,
+        signals,
+        iqcs,
+        rho,
+        costs / costs.sum(),
+        settings.shared,
+        task.margin,
+        guide.path if guide else (),
+    )
     found = _METHODS[method](shape)
     return found and _in_true_units(task, settings, rho, iqcs, signals, found)
 
@@ -175,4 +185,6 @@ def _in_true_units(
         for iqc, per_lag in zip(iqcs, found.values, strict=True)
     )
     P, weights = (P + P.swapaxes(1, 2)) / 2, scale * weights / task.radii**2
-    return Solution(Chain(task.kind, rho, task.inputs, P, weights, multipliers), settings, value, Q)
+    return Solution(
+        Chain(task.kind, rho, task.inputs, P, weights, multipliers), settings, value, Q, found.path
+    )

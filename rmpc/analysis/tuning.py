@@ -82,9 +82,18 @@ def affordable_lookback(loop: Loop, settings: Settings, wanted: int, budget: Bud
     return lookback
 
 
-def tightest(task: Task, fixed: Fixed, budget: Budget, lower: float = 0.0) -> Solution | None:
-    """Grow the chain until its value is near `lower` or no longer falls."""
-    search = _Search(task, fixed, budget, lower)
+def tightest(
+    task: Task,
+    fixed: Fixed,
+    budget: Budget,
+    lower: Callable[[], float] = lambda: 0.0,
+    hopeless: Callable[[], object] = lambda: None,
+) -> Solution | None:
+    """Grow the chain until its value is near `lower()` or no longer falls.
+
+    `lower` is called only once a chain exists. While none does, `hopeless` may raise to end the search.
+    """
+    search = _Search(task, fixed, budget, lower, hopeless)
     first = Settings(shared=fixed.theorem == 1, superposed=fixed.superposed)
     lookback = fixed.lookback
     if lookback is None:
@@ -111,27 +120,35 @@ def verified(task: Task, solution: Solution | None, accept: Callable[[Solution],
     raise NotCertifiableError(f"The solver failed: its result did not verify ({refusal}).")
 
 
+@dataclass
 class _Search:
-    def __init__(self, task: Task, fixed: Fixed, budget: Budget, lower: float) -> None:
-        self.task, self.fixed, self.budget, self.lower = task, fixed, budget, lower
-        self.best: Solution | None = None
-        self.tried = 0
+    task: Task
+    fixed: Fixed
+    budget: Budget
+    lower: Callable[[], float]
+    hopeless: Callable[[], object]
+    best: Solution | None = None
+    tried: int = 0
 
     @property
     def done(self) -> bool:
-        return self.best is not None and self.best.value <= self.lower * (1 + self.budget.tolerance)
+        return self.best is not None and self.best.value <= self.lower() * (
+            1 + self.budget.tolerance
+        )
 
     def attempt(self, settings: Settings, coarse: float = 1.0) -> bool:
         """Solve with these settings, and tell whether that was a gain worth having."""
         report_progress("Tightening the bound", self.tried)
         self.tried += 1
         if self.fixed.rho is None:
-            found = best_rate(self.task, settings, coarse * self.budget.tolerance / 10, self.best)
+            found = best_rate(self.task, settings, coarse * self.budget.tolerance / 3, self.best)
         else:
             found = solve(self.task, settings, self.fixed.rho)
         before = self.best.value if self.best else np.inf
         if found is not None and found.value < before:
             self.best = found
+        if self.best is None:
+            self.hopeless()
         return found is not None and found.value * (1 + self.budget.tolerance) < before
 
     def choose_basis(self, settings: Settings) -> None:

@@ -147,13 +147,13 @@ def _await(client: Any, future: Any, address: str) -> Any:
     """Wait for a result. The scheduler itself repeats the work of a worker that is lost."""
     from concurrent.futures import CancelledError
 
-    from distributed import KilledWorker, wait
+    from distributed import KilledWorker
 
     idle = 0
     try:
         while not future.done():
             try:
-                wait(future, timeout=1)
+                future.exception(timeout=1)
             except TimeoutError:
                 idle = 0 if client.nthreads() else idle + 1
             if idle >= _WORKER_SECONDS:

@@ -86,6 +86,8 @@ class Designer:
         drafts: list[tuple[float, Draft]] = []
         failures: list[NotCertifiableError] = []
         for gains in search.candidates():
+            if drafts and not search.yardstick.exact:
+                break  # a large plant's gains are ranked by their guesses alone
             if drafts:
                 best = max(score for score, _ in drafts)
                 if gains is search.plain:

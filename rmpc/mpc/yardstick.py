@@ -15,7 +15,7 @@ from rmpc.tightening.estimate import Estimate
 from rmpc.tightening.nominal import Nominal
 
 _FARTHEST = 10.0  # times the typical size of the state
-_MOST_ENTRIES = 3e5  # past this size of the online problem, plans are LQR runs and no LP's optimum
+_MOST_ENTRIES = 5e4  # past this size of the online problem, plans are LQR runs and no LP's optimum
 _SMALL = 0.02
 _TRUST = 0.25  # the share by which replanning is expected to beat a kept plan, at most
 

@@ -56,9 +56,12 @@ class Recipe:
             settings = replace(
                 settings, lookback=min(3 * settings.lookback, self.settings.lookback)
             )
-            before, longer = found.value, best_rate(task, settings, 5 * self.tolerance, found)
+            before, price = found.value, max(1.0, seconds(loop, settings) / _CHEAP)
+            if price < 5:
+                longer = best_rate(task, settings, 5 * self.tolerance, found)
+            else:
+                longer = solve(task, settings, found.chain.rho, found)
             found = longer if longer and longer.value < before else found
-            price = max(1.0, seconds(loop, settings) / _CHEAP)
             if found.value * (1 + 2 * price * self.tolerance) > before:
                 break
         if kind == "impulse" and self.tolerance is not None:

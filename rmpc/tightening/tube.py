@@ -102,7 +102,7 @@ def _stability(nominal: Nominal, system: ErrorSystem, work: Work) -> tuple[Array
 
 def _budget(system: ErrorSystem, work: Work) -> Budget:
     budget = BUDGETS[work.level]
-    return budget._replace(seconds=budget.seconds * max(0.1, min(len(system.signals) / 40, 0.6)))
+    return budget._replace(seconds=budget.seconds * max(0.1, min(len(system.signals) / 70, 0.6)))
 
 
 def _recipe(
