@@ -130,7 +130,7 @@ class _Reduced:
 
         cost, step = _ANCHOR * self.cones.trace + self.cost, 1.0
         cost[-1] = self.degree / x[-1]
-        for _ in range(8):
+        for _ in range(12):
             if attempt(self, np.r_[x[:-1], 0.0]):
                 return np.r_[x[:-1], 0.0]
             x, _ = centre(with_slack, cost, x, len(x), step)

@@ -69,6 +69,21 @@ class Series:
 
 
 @dataclass(frozen=True, eq=False)
+class SmallGain:
+    """What the verifier needs to run the small-gain recursion for all signals of a tube.
+
+    Attributes:
+        lags: The number of lags that it computes one by one; later ones shrink by `rate`.
+        rho, P: AᵀPA ≺ ρP for the loop closed with the centre of Δ.
+    """
+
+    lags: int
+    rate: float
+    rho: float
+    P: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Claim:
     """‖z‖ ≤ `upper` at all times, or xᵀ`Q`x ≤ 1 at all times. Exactly one is given."""
 
@@ -174,6 +189,7 @@ class Tube:
         q_max: The `constant` tube's limits on the planned |q|.
         ellipsoid: Q of the `constant` tube's ellipsoid on the error state, if it uses one.
         ellipsoid_proof: Its reach chain.
+        small_gain: A further proof of impulse bounds, shared by all signals.
     """
 
     K: Array
@@ -186,6 +202,7 @@ class Tube:
     q_max: Array | None = None
     ellipsoid: Array | None = None
     ellipsoid_proof: Chain | None = None
+    small_gain: SmallGain | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -22,6 +22,7 @@ from rmpc.certify.fields import (
 )
 from rmpc.certify.loops import ErrorSystem, Feedback, Loop, error_system, observer
 from rmpc.certify.records import Chain, SignalBound, Tube
+from rmpc.certify.small_gain import small_gain_bounds
 from rmpc.certify.terminal import check_terminal
 from rmpc.model.arrays import Array
 from rmpc.model.constraints import Signal
@@ -36,14 +37,8 @@ def check_tube(problem: Problem, tube: Tube) -> None:
     Raises:
         InvalidCertificateError: The message names the part that is not proved.
     """
-    plant, measurement = instance("problem", problem, Problem).plant, problem.measurement
-    instance("A tube", tube, Tube)
-    center, signals = (
-        Matrix.of(floats("center", tube.center, plant.np, plant.nq)),
-        _signals(problem),
-    )
-    start = measurement.initial_error if measurement else None
-    system = error_system(problem, center, _feedback(problem, tube, center), signals, start)
+    instance("problem", problem, Problem), instance("A tube", tube, Tube)
+    system, signals = exact_error_system(problem, tube.K, tube.L, tube.center), _signals(problem)
     bounds = [instance("A bound", each, SignalBound) for each in sequence("signals", tube.signals)]
     ensure(
         [instance("signal", bound.signal, tuple) for bound in bounds] == signals,
@@ -58,10 +53,17 @@ def check_tube(problem: Problem, tube: Tube) -> None:
             proof = instance("Its proof", tube.ellipsoid_proof, Chain)
             check_reach(system.loop, proof, ellipsoid, radii or {}, superposed=True)
 
+    with within("small gain"):
+        shared = tube.small_gain and small_gain_bounds(system.loop, tube.small_gain)
+
     for row, bound in enumerate(bounds):
         with within(signal_name(problem, signals[row])):
             loop = system.loop.with_output(row)
             evidence = weigh_proofs(loop, bound.proofs, superposed=True)
+            if tube.small_gain and shared is not None:
+                for block, f in enumerate(shared[:, row].T):
+                    envelope = Envelope.of(f, tube.small_gain.rate)
+                    evidence.envelopes.setdefault(block, []).append(envelope)
             _check_margins(system, bound, evidence)
             _check_impulses(system, bound, evidence)
             _check_energy(system, bound, evidence, problem.tube == "conic")
@@ -70,7 +72,14 @@ def check_tube(problem: Problem, tube: Tube) -> None:
             else:
                 _check_total(system, loop, bound, evidence, radii, ellipsoid)
     with within("terminal"):
-        check_terminal(problem, center, signals, tube.terminal)
+        check_terminal(problem, Matrix.of(tube.center), signals, tube.terminal)
+
+
+def exact_error_system(problem: Problem, K: Array, L: Array | None, center: Array) -> ErrorSystem:
+    """Return the error system of a tube with these gains."""
+    exact = Matrix.of(floats("center", center, problem.plant.np, problem.plant.nq))
+    start = problem.measurement.initial_error if problem.measurement else None
+    return error_system(problem, exact, _feedback(problem, K, L, exact), _signals(problem), start)
 
 
 def check_stability(loop: Loop, state_scale: Array, chain: Chain) -> None:
@@ -92,18 +101,18 @@ def _signals(problem: Problem) -> list[Signal]:
     return list(dict.fromkeys([limit.signal for limit in problem.limits] + measured))
 
 
-def _feedback(problem: Problem, tube: Tube, center: Matrix) -> Feedback:
+def _feedback(problem: Problem, K: Array, L: Array | None, center: Matrix) -> Feedback:
     nx, nu, measurement = problem.plant.nx, problem.plant.nu, problem.measurement
     if problem.feedback is not None:
-        K = floats("K", tube.K, *problem.feedback.D.shape)
-        ensure(_same(K, problem.feedback.D) and tube.L is None, "K is not the problem's feedback.")
+        K = floats("K", K, *problem.feedback.D.shape)
+        ensure(_same(K, problem.feedback.D) and L is None, "K is not the problem's feedback.")
         return Feedback.of(problem.feedback)
-    K = floats("K", tube.K, nu, nx)
+    K = floats("K", K, nu, nx)
     ensure(_same(K, problem.K), "K is not the problem's tube gain.")
     if measurement is None:
-        ensure(tube.L is None, "L needs a measurement.")
+        ensure(L is None, "L needs a measurement.")
         return Feedback(Matrix.zeros(0, 0), Matrix.zeros(0, nx), Matrix.zeros(nu, 0), Matrix.of(K))
-    L = floats("L", tube.L, nx, len(measurement.C))
+    L = floats("L", L, nx, len(measurement.C))
     ensure(_same(L, measurement.L), "L is not the problem's observer gain.")
     return observer(problem, center, Matrix.of(K), Matrix.of(L))
 

@@ -95,7 +95,7 @@ class _Steps:
         key = number, signals.tobytes()
         if key in self._tried:
             return self._tried[key]
-        controller = _copy(self._recall(number))
+        controller = copy(self._recall(number))
         y, reference = np.split(signals, [self._measured])
         u, error = np.zeros(self._nu), None
         with warnings.catch_warnings(record=True) as warned:
@@ -124,11 +124,3 @@ class _Steps:
         return self._copies[number]
 
 
-def _copy(controller: Controller) -> Controller:
-    """Return a controller with its own history, which shares the solvers."""
-    twin = copy(controller)
-    twin._planners = dict(controller._planners)
-    twin._courses = {tube: copy(course) for tube, course in controller._courses.items()}
-    if controller._course is not None:
-        twin._course = twin._courses[controller._tube]
-    return twin

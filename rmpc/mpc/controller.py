@@ -1,6 +1,7 @@
 """The controller: a measurement in, an input out."""
 
 import warnings
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,14 @@ class Controller:
         u, shown = self._course.apply(plan, y)
         self.status = Status(outcome, self._certified, self._tube, *shown)
         return u if self._certified else np.clip(u, *self._input_range)
+
+    def __copy__(self) -> "Controller":
+        """Return a controller with its own history, which shares the solvers."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _planners=dict(self._planners))
+        twin._courses = {tube: copy(course) for tube, course in self._courses.items()}
+        twin._course = self._course and twin._courses[self._tube]
+        return twin
 
     def __repr__(self) -> str:
         return f"Controller({self._problem!r}, solver={self._solver!r})"

@@ -31,6 +31,8 @@ class Recipe:
         separate: Give each channel of the plan an impulse chain of its own.
         q_size: Typical magnitudes of the planned q, which weigh its channels in a joint chain.
         conic: Also find the weights of the `conic` tube.
+        small_gain: The impulse bounds of the small-gain recursion, and their rate.
+        chains: Solve impulse and peak chains; if not, `small_gain` serves alone.
     """
 
     system: ErrorSystem
@@ -41,6 +43,8 @@ class Recipe:
     q_size: Array
     conic: bool
     margin: float
+    small_gain: tuple[Array, float] | None = None
+    chains: bool = True
 
     def solve(self, kind: str, loop: Loop, inputs: tuple[int, ...], radii: Array) -> Solution:
         """Solve one chain on the error system, or raise `NotCertifiableError`."""
@@ -77,14 +81,16 @@ def bound_signal(recipe: Recipe, row: int) -> SignalBound:
     steady, energy, energy_rate = np.inf, np.zeros((0, len(system.plan))), 0.0
     if not loop.uncertainty:
         proofs += [impulse_series(loop)] if loop.sizes else []
-    else:
+    elif recipe.chains:
         plan = [(c,) for c in system.plan] if recipe.separate else [system.plan]
         radii = np.r_[np.ones(len(loop.sizes) - len(system.plan)), recipe.q_size]
         for inputs in filter(None, [system.disturbances, system.initial, *plan]):
             proofs.append(recipe.solve("impulse", loop, inputs, radii[list(inputs)]).chain)
     impulses = _Impulses.of(loop, proofs)
+    if recipe.small_gain:
+        impulses = impulses.lowered(recipe.small_gain[0][:, row], recipe.small_gain[1])
 
-    if loop.uncertainty and system.disturbances:
+    if loop.uncertainty and system.disturbances and recipe.chains:
         peak = recipe.solve("peak", loop, system.disturbances, np.ones(len(system.disturbances)))
         steady = peak.value
         proofs.append(peak.chain)
@@ -140,6 +146,17 @@ class _Impulses:
             heads |= {b: (OUTWARD * f[:, i], rate) for i, b in enumerate(proof.inputs)}
             sums[list(proof.inputs)] = OUTWARD * series_sum(f, rate)
         return cls(heads, sums)
+
+    def lowered(self, other: Array, rate: float) -> "_Impulses":
+        """Return the least of these bounds and others, lag by lag, with the faster of the tails."""
+        heads, sums = {}, self.sums.copy()
+        for block, f in enumerate(OUTWARD * other.T):
+            options = [(f, rate), *([self.heads[block]] if block in self.heads else [])]
+            rows = [extend(*option, max(len(head) for head, _ in options)) for option in options]
+            fastest = min(range(len(options)), key=lambda i: options[i][1])
+            heads[block] = np.r_[np.min(rows, axis=0)[:-1], rows[fastest][-1]], options[fastest][1]
+            sums[block] = OUTWARD * series_sum(*heads[block])
+        return _Impulses(heads, sums)
 
     def table(self, blocks: tuple[int, ...], lags: int) -> Array:
         columns = [extend(*self.heads[b], lags) for b in blocks]

@@ -13,17 +13,22 @@ from rmpc.analysis.rate_search import rate_floor
 from rmpc.analysis.task import OUTWARD, Solution, Task
 from rmpc.analysis.tuning import BUDGETS, Budget, Fixed, affordable_lookback, seconds, tightest
 from rmpc.certify.records import Tube
+from rmpc.certify.small_gain import small_gain_bounds
+from rmpc.certify.tubes import exact_error_system
 from rmpc.model.arrays import Array
 from rmpc.model.effort import report_progress
+from rmpc.model.errors import InvalidCertificateError
 from rmpc.model.workers import spread
 from rmpc.tightening.error_system import ErrorSystem, error_system
 from rmpc.tightening.margins import Recipe, bound_signal, with_total
 from rmpc.tightening.nominal import Nominal
+from rmpc.tightening.small_gain import propose_small_gain
 from rmpc.tightening.terminal import terminal_ingredients
 
 MARGINS = (2e-7, 6e-6, 2e-4)
 """Each is tried if the verifier refuses the one before."""
 
+_WEAK_LOOP = 0.7  # up to this loop gain, small gain beats the short chains of a large plant
 _TAIL = (0.1, 0.003, 3e-4)  # by effort: the look-back lasts until the loop has decayed to this
 
 
@@ -47,6 +52,16 @@ def draft_tube(nominal: Nominal, K: Array, L: Array | None, work: Work) -> tuple
     system = error_system(nominal.problem, K, L)
     state_scale, stability, q_size = _stability(nominal, system, work)
     recipe = _recipe(nominal, system, stability, q_size, work)
+    small_gain = propose_small_gain(system.loop)
+    if small_gain:
+        exact = exact_error_system(nominal.problem, K, L, nominal.center).loop
+        try:
+            shared = small_gain_bounds(exact, small_gain.proof), small_gain.proof.rate
+        except InvalidCertificateError:  # the chains stand without it
+            small_gain = None
+        else:
+            chains = recipe.separate or small_gain.loop_gain > _WEAK_LOOP
+            recipe = replace(recipe, small_gain=shared, chains=chains)
     bounds, rows = [], range(len(system.signals))
     for bound in spread(
         partial(bound_signal, recipe), rows, jobs=work.jobs, scheduler=work.scheduler
@@ -55,7 +70,7 @@ def draft_tube(nominal: Nominal, K: Array, L: Array | None, work: Work) -> tuple
         report_progress("Bounding the signals", len(bounds), len(rows))
     terminal = terminal_ingredients(nominal, system.signals, nominal.lqr()[0])
     tube = Tube(K, L, nominal.center, tuple(bounds), state_scale, stability.chain, terminal)
-    return tube, recipe
+    return replace(tube, small_gain=small_gain.proof if small_gain else None), recipe
 
 
 def constant_tube(tube: Tube, recipe: Recipe, q_max: Array, by_ellipsoid: bool) -> Tube:
@@ -75,7 +90,7 @@ def constant_tube(tube: Tube, recipe: Recipe, q_max: Array, by_ellipsoid: bool) 
         if tube.ellipsoid is not None and not one.Dzp.any() and not one.Dzv.any():
             support = np.sqrt(one.Cz[0] @ np.linalg.solve(tube.ellipsoid, one.Cz[0]))
             bounds.append(replace(bound, total=OUTWARD**100 * float(support)))
-        elif system.plan:
+        elif system.plan and recipe.chains:
             peak = recipe.solve("peak", one, inputs, radii)
             bound = replace(bound, proofs=(*bound.proofs, peak.chain))
             bounds.append(with_total(bound, q_max, peak.value))

@@ -1,0 +1,115 @@
+"""Impulse bounds from the small-gain recursion on absolute responses (docs/theory.md, "Small gain").
+
+The Markov parameters come from ball arithmetic. What follows only adds and multiplies floats that
+are not negative, so that enlarging each result by a fixed share covers its rounding.
+"""
+
+import numpy as np
+from flint import arb, arb_mat
+
+from rmpc.certify.definite import is_positive
+from rmpc.certify.envelopes import float_above, precise
+from rmpc.certify.exact import Matrix, form, rational, selectors, stack
+from rmpc.certify.fields import decay_rate, ensure, indices, instance, symmetric
+from rmpc.certify.loops import Loop
+from rmpc.certify.records import SmallGain
+from rmpc.model.arrays import Array
+from rmpc.model.sets import slices
+from rmpc.model.uncertainty import Interval, NormBounded, Polytope, Sector, center_gain, place
+
+MAX_LAGS = 600
+_ROUNDING = 1 + 1e-10  # covers a sum of MAX_LAGS × MAX_SIGNALS products
+_LEAST = 1e-90  # keeps products from underflowing
+
+
+@precise()
+def small_gain_bounds(loop: Loop, proof: SmallGain) -> Array:
+    """Return f by lag, output and block of the input. Past the last lag it shrinks by the rate."""
+    instance("The proof", proof, SmallGain)
+    rate, (lags,) = decay_rate("rate", proof.rate), indices("lags", [proof.lags], MAX_LAGS + 1)
+    ensure(lags >= 2 and rate**lags > 1e-30, "lags must be at least 2, and rate^lags above 1e-30.")
+    gains, signals, blocks = _gains(loop), len(loop.z), len(loop.sizes)
+    G, rest = _weighted_responses(loop, proof)
+    by_v, by_p = G[..., :blocks], _up(G[..., blocks:] @ gains)
+    whole = _up(_up(G.sum(axis=0) + rest)[:, blocks:] @ gains)
+    # The last lag stands for all later ones: the largest responses, and the whole loop at once.
+    largest = np.maximum.accumulate(by_p[::-1])[::-1]
+    closing = {0: _closed(by_p[0, signals:]), 1: _closed(whole[signals:])}
+    F = np.zeros(by_v.shape)
+    for j in range(lags + 1):
+        last = int(j == lags)
+        earlier = (largest if last else by_p)[j:0:-1]
+        free = _up(by_v[j] + np.tensordot(earlier, F[:j, signals:], ((0, 2), (0, 1))))
+        F[j, signals:] = q = _up(closing[last] @ free[signals:])
+        F[j, :signals] = _up(free[:signals] + (whole if last else by_p[0])[:signals] @ q)
+    ensure(np.isfinite(F).all(), "The recursion overflows.")
+    return _up(F[:, :signals] * (rate ** np.arange(lags + 1))[:, None, None])
+
+
+def _gains(loop: Loop) -> Array:
+    """Return Γ with |p − center·q| ≤ Γ|q|, entry by entry."""
+    center = center_gain(loop.uncertainty)
+    gains = np.zeros(center.shape)
+    for at in place(loop.uncertainty):
+        block, middle = at.block, np.diag(center[at.p, at.q])
+        if isinstance(block, NormBounded):
+            gains[at.p, at.q] = block.gain
+        elif isinstance(block, Polytope):
+            gains[at.p, at.q] = np.diag(np.abs(block.vertices - middle).max(axis=0))
+        else:
+            ensure(isinstance(block, Interval | Sector), f"It does not hold for a {block.kind} block.")
+            ends = np.array(instance("block", block, Interval | Sector).bounds)[:, None]
+            gains[at.p, at.q] = np.diag(np.abs(ends - middle).max(axis=0))
+    return _up(gains)
+
+
+def _weighted_responses(loop: Loop, proof: SmallGain) -> tuple[Array, Array]:
+    """Bound |response at lag j| / rateʲ from (v, p − center·q) to (z, q), for j up to the last lag.
+
+    The last row bounds every later lag too. The second result bounds the sum past it.
+    """
+    rho, rate, P = decay_rate("rho", proof.rho), float(proof.rate), symmetric("P", proof.P, loop.nx)
+    ensure(rational(rho) < rational(rate) ** 2, "rate must exceed the root of rho.")
+    center, (x, v, p) = Matrix.of(center_gain(loop.uncertainty)), selectors(loop.nx, sum(loop.sizes), len(loop.p))
+    inverse = (Matrix.rows_of_identity(len(loop.q)) - loop.q[:, loop.p] @ center).inverse()
+    ensure(inverse is not None, "The loop is ill-posed at the centre of the uncertainty.")
+    true = stack(x, p + center @ instance("inverse", inverse, Matrix) @ loop.q @ stack(x, p, v), v)
+    step, outputs = loop.x_next @ true, stack(loop.z, loop.q) @ true
+    A, B = step[:, : loop.nx], step[:, loop.nx :]
+    ensure(is_positive(P) and is_positive(P * rho - form(P, A)), "AᵀPA ≺ ρP does not hold.")
+
+    rows = [_magnitudes(outputs[:, loop.nx :].balls())]
+    g, ahead, pushed = outputs[:, : loop.nx].balls() / arb(rate), A.balls() / arb(rate), B.balls()
+    for _ in range(1, proof.lags):
+        rows.append(_magnitudes(g * pushed))
+        g = g * ahead
+    seen = g * P.balls().solve(g.transpose(), nonstop=True)
+    stored = pushed.transpose() * P.balls() * pushed
+    rows.append(_up(np.outer(*(_up(np.sqrt(np.diag(_magnitudes(m)))) for m in (seen, stored)))))
+    table, blocks = np.array(rows), slices(loop.sizes + (1,) * len(loop.p))
+    G = _up(np.stack([np.sqrt((table[..., at] ** 2).sum(axis=2)) for at in blocks], axis=2))
+    shrink = arb(rho).sqrt() / arb(rate)
+    return G, _up(G[-1] * float_above(shrink / (1 - shrink)))
+
+
+def _closed(M: Array) -> Array:
+    """Return N ≥ Σ Mᵏ, which I + M N ≤ N proves."""
+    N, power = np.eye(len(M)), M
+    with np.errstate(all="ignore"):
+        for _ in range(30):
+            N, power = N + N @ power, power @ power
+        N = _up(N + 1e-8 * N @ N)
+        holds = np.isfinite(N).all() and (_up(np.eye(len(M)) + M @ N) <= N).all()
+    ensure(holds, "The loop gain is not below one.")
+    return N
+
+
+def _magnitudes(balls: arb_mat) -> Array:
+    uppers = [0.0 if ball == 0 else max(float(ball.abs_upper()), _LEAST) for ball in balls.entries()]
+    ensure(np.isfinite(uppers).all(), "A response could not be bounded.")
+    return _up(np.reshape(uppers, (balls.nrows(), balls.ncols())))
+
+
+def _up(array: Array) -> Array:
+    """Enlarge each entry that is not exactly zero. NaN stays."""
+    return np.where(array == 0, 0.0, np.maximum(array * _ROUNDING, _LEAST))
