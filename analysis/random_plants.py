@@ -1,4 +1,4 @@
-"""Bracket the gain of seeded random plants of every class, and print how the gaps are distributed."""
+"""Bracket the gain of seeded random plants of every class, and print the distribution of gaps."""
 
 import argparse
 from collections import defaultdict

@@ -14,7 +14,7 @@ Expression = Any
 
 
 def form(inner: Expression, outer: Array) -> Expression:
-    """Return outerᵀ·inner·outer: the quadratic form of `inner` in the signal that `outer` selects."""
+    """Return outerᵀ·inner·outer: the quadratic form of `inner` in the signal `outer`."""
     return outer.T @ inner @ outer
 
 

@@ -95,9 +95,9 @@ def centre(
             trial = attempt(function, x + step * direction)
             gain = trial and point.value - trial.value - step * cost @ direction
             # A long step that ends near the boundary would leave Newton to creep along it.
-            if gain and gain > 0.15 * step * decrement:
-                if decrement < _NEAR or attempt(function, x + _CLEAR * step * direction):
-                    break
+            enough = gain and gain > 0.15 * step * decrement
+            if enough and (decrement < _NEAR or attempt(function, x + _CLEAR * step * direction)):
+                break
             step *= 0.5
         else:
             break

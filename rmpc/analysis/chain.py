@@ -124,8 +124,8 @@ class Variables:
 class Entries:
     """The steps at which an impulse enters the loop at rest.
 
-    A pointwise IQC gets a multiplier of its own there. Sharing the one that carries the response on,
-    as a ρ-hard IQC must, can double the bound.
+    A pointwise IQC gets a multiplier of its own there. Sharing the one that carries the response
+    on, as a ρ-hard IQC must, can double the bound.
     """
 
     def __init__(self, program: Program, shape: Shape) -> None:

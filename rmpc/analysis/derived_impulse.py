@@ -1,7 +1,7 @@
 """Impulse chains of large plants, derived from a peak chain on the same inputs in O(n³).
 
-A peak chain's storages allow for further inputs at every lag, so they are rebuilt backwards from the
-output without those. What is left, the steps at which the impulse enters, is a small program.
+A peak chain's storages allow for further inputs at every lag, so they are rebuilt backwards from
+the output without those. What is left, the steps at which the impulse enters, is a small program.
 """
 
 from dataclasses import replace

@@ -29,8 +29,9 @@ def explain_failure(task: Task, rho: float | None = None) -> NotCertifiableError
         smaller = replace(task.loop, uncertainty=tuple(block._scaled(scale) for block in blocks))
         if best_rate(replace(task, loop=smaller), Settings(), 1.0):
             return NotCertifiableError(
-                "The uncertainty is too large to certify, though no Δ was found that makes the loop "
-                f"unstable. A bound exists for {scale:.0%} of it; a higher effort may go further.",
+                "The uncertainty is too large to certify, though no Δ was found that makes the "
+                f"loop unstable. A bound exists for {scale:.0%} of it; a higher effort may go "
+                "further.",
                 "uncertainty too large",
             )
     return NotCertifiableError(

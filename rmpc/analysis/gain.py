@@ -62,7 +62,7 @@ class GainBound:
 
     @property
     def l1_upper(self) -> float | None:
-        """√nw times the gain, which bounds the ℓ₁ norm; None unless w ranges over a centred ball."""
+        """√nw times the gain, a bound on the ℓ₁ norm; None unless w is in a centred ball."""
         ball = self.certificate.disturbance
         if not isinstance(ball, Ball) or ball.radius == 0 or np.any(ball.center):
             return None
@@ -98,7 +98,7 @@ def peak_gain(
 
     Args:
         effort: "low", "normal" or "high": trades time for tightness.
-        theorem: 1 for one ρ-hard multiplier, 2 for pointwise ones. By default both, where they hold.
+        theorem: 1 for one ρ-hard multiplier, 2 for pointwise ones. By default, both.
         lookback: The number of past steps with weights of their own; 0 gives the paper's theorems.
         filter_order, filter_pole: The basis of the dynamic multipliers.
         rho: The squared decay rate. Each setting that is left out is searched for.
@@ -161,7 +161,7 @@ def stable_task(
 
 
 def refuter(problem: Problem) -> Callable[[], None]:
-    """Return a function that looks, once, for a Δ that breaks the loop, and raises if it finds one."""
+    """Return a function that looks once for a Δ that breaks the loop, and raises on finding one."""
 
     @cache
     def refute() -> None:

@@ -15,7 +15,7 @@ from rmpc.model.uncertainty import Block, center_gain
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """x+ = A x + Bp p + Bv v, and likewise q and z, with p = Δ(q) and v cut into blocks of `sizes`."""
+    """x+ = A x + Bp p + Bv v, and likewise q and z, with p = Δ(q) and v in blocks of `sizes`."""
 
     A: Array
     Bp: Array

@@ -141,7 +141,7 @@ def unit_pairs(rng: Generator, count: int, size: int) -> Array:
 def _cross(rng: Generator, parents: Array, fresh: Array, families: int) -> Array:
     """Change about two families of each parent but the first: a sequence only in one window."""
     steps, count = parents.shape[:2]
-    changed = rng.random(count) < min(0.5 if steps == 1 else 1, 2 / families)
+    changed = np.less(rng.random(count), min(0.5 if steps == 1 else 1, 2 / families))
     changed[0] = False
     lag = np.arange(steps)[::-1, None]  # the end of a run matters most
     near = (steps ** rng.random(count)).astype(int) - 1

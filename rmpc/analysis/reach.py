@@ -16,6 +16,7 @@ from rmpc.analysis.tuning import BUDGETS, Fixed, tightest, verified
 from rmpc.certify.records import Certificate, Claim
 from rmpc.certify.verify import check_certificate
 from rmpc.model.arrays import Array
+from rmpc.model.digits import up
 from rmpc.model.effort import effort_level
 from rmpc.model.plant import Plant
 from rmpc.model.realisations import Witness
@@ -69,7 +70,8 @@ class ReachableSet:
         return plot_reach(self, ax)
 
     def __repr__(self) -> str:
-        return f"ReachableSet({len(self.Q)} states, −log det Q = {self.neg_log_det:.6g}, gap={self.gap:.1%})"
+        volume = f"−log det Q = {up(self.neg_log_det, 6)}"
+        return f"ReachableSet({len(self.Q)} states, {volume}, gap={self.gap:.1%})"
 
 
 def reachable_set(
@@ -83,7 +85,7 @@ def reachable_set(
     filter_pole: float | None = None,
     rho: float | None = None,
 ) -> ReachableSet:
-    """Find a small ellipsoid that holds the state with u = 0. The settings are those of `peak_gain`.
+    """Find a small ellipsoid around the state with u = 0. The settings are those of `peak_gain`.
 
     Raises:
         NotCertifiableError: No bound could be proved; the message says why.

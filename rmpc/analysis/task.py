@@ -78,7 +78,7 @@ def solve(
 ) -> Solution | None:
     """Solve a chain at one rate, or return None.
 
-    The sum of impulse bounds is concave in the weights, so it is linearised at the solution `guide`.
+    The sum of impulse bounds is concave in the weights, so it is linearised at `guide`.
     """
     loop = task.loop.with_inputs(task.inputs, task.radii)
     iqcs = select_iqcs(loop.uncertainty, settings, rho)
@@ -101,7 +101,7 @@ def solve(
         guide.path if guide else (),
     )
     found = _METHODS[method](shape)
-    return found and _in_true_units(task, settings, rho, iqcs, signals, found)
+    return None if found is None else _in_true_units(task, settings, rho, iqcs, signals, found)
 
 
 def best_method(loop: Loop, iqcs: list[Iqc], lags: int) -> tuple[float, str]:

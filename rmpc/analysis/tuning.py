@@ -91,7 +91,7 @@ def tightest(
 ) -> Solution | None:
     """Grow the chain until its value is near `lower()` or no longer falls.
 
-    `lower` is called only once a chain exists. While none does, `hopeless` may raise to end the search.
+    `lower` is called only once a chain exists. While none does, `hopeless` may raise to give up.
     """
     search = _Search(task, fixed, budget, lower, hopeless)
     first = Settings(shared=fixed.theorem == 1, superposed=fixed.superposed)

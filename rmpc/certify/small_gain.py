@@ -1,4 +1,4 @@
-"""Impulse bounds from the small-gain recursion on absolute responses (docs/theory.md, "Small gain").
+"""Impulse bounds from a recursion on absolute responses (docs/theory.md, "Small gain").
 
 The Markov parameters come from ball arithmetic. What follows only adds and multiplies floats that
 are not negative, so that enlarging each result by a fixed share covers its rounding.
@@ -57,7 +57,9 @@ def _gains(loop: Loop) -> Array:
         elif isinstance(block, Polytope):
             gains[at.p, at.q] = np.diag(np.abs(block.vertices - middle).max(axis=0))
         else:
-            ensure(isinstance(block, Interval | Sector), f"It does not hold for a {block.kind} block.")
+            ensure(
+                isinstance(block, Interval | Sector), f"It does not hold for a {block.kind} block."
+            )
             ends = np.array(instance("block", block, Interval | Sector).bounds)[:, None]
             gains[at.p, at.q] = np.diag(np.abs(ends - middle).max(axis=0))
     return _up(gains)
@@ -70,7 +72,10 @@ def _weighted_responses(loop: Loop, proof: SmallGain) -> tuple[Array, Array]:
     """
     rho, rate, P = decay_rate("rho", proof.rho), float(proof.rate), symmetric("P", proof.P, loop.nx)
     ensure(rational(rho) < rational(rate) ** 2, "rate must exceed the root of rho.")
-    center, (x, v, p) = Matrix.of(center_gain(loop.uncertainty)), selectors(loop.nx, sum(loop.sizes), len(loop.p))
+    center, (x, v, p) = (
+        Matrix.of(center_gain(loop.uncertainty)),
+        selectors(loop.nx, sum(loop.sizes), len(loop.p)),
+    )
     inverse = (Matrix.rows_of_identity(len(loop.q)) - loop.q[:, loop.p] @ center).inverse()
     ensure(inverse is not None, "The loop is ill-posed at the centre of the uncertainty.")
     true = stack(x, p + center @ instance("inverse", inverse, Matrix) @ loop.q @ stack(x, p, v), v)
@@ -105,7 +110,9 @@ def _closed(M: Array) -> Array:
 
 
 def _magnitudes(balls: arb_mat) -> Array:
-    uppers = [0.0 if ball == 0 else max(float(ball.abs_upper()), _LEAST) for ball in balls.entries()]
+    uppers = [
+        0.0 if ball == 0 else max(float(ball.abs_upper()), _LEAST) for ball in balls.entries()
+    ]
     ensure(np.isfinite(uppers).all(), "A response could not be bounded.")
     return _up(np.reshape(uppers, (balls.nrows(), balls.ncols())))
 

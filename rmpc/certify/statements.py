@@ -3,9 +3,12 @@
 from rmpc.certify.records import Claim, DesignRecord
 from rmpc.certify.safety_record import SafetyRecord
 from rmpc.model.custom_iqc import CustomIQC
+from rmpc.model.digits import up
 from rmpc.model.problem import Problem, signal_name
 
 Statements = tuple[list[str], list[str]]
+
+_MOST_NAMED = 12
 
 
 def of_certificate(claim: Claim, problem: Problem) -> Statements:
@@ -19,11 +22,13 @@ def of_design(design: DesignRecord) -> Statements:
     """Return what a valid design proves, and its assumptions."""
     problem, count = design.problem, len(design.tubes)
     first, limited = design.tubes[0], {limit.signal for limit in problem.limits}
-    margins = ", ".join(
-        f"{signal_name(problem, bound.signal)} {bound.margin:.6g}"
+    margins = [
+        f"{signal_name(problem, bound.signal)} {up(bound.margin)}"
         for bound in first.signals
         if bound.signal in limited
-    )
+    ]
+    if len(margins) > _MOST_NAMED:
+        margins[_MOST_NAMED:] = [f"and {len(margins) - _MOST_NAMED} more"]
     each = "the tube" if count == 1 else f"each of the {count} tubes"
     proved = [
         f"In {each}, the whole error state is bounded, and every margin and impulse bound holds.",
@@ -35,7 +40,7 @@ def of_design(design: DesignRecord) -> Statements:
     ]
     if margins:
         which = "" if count == 1 else " in the first tube"
-        proved.insert(1, f"The steady margins{which} are about: {margins}.")
+        proved.insert(1, f"The steady margins{which} are at most: {', '.join(margins)}.")
     assumptions = _model(problem)
     if problem.measurement:
         assumptions.append("The noise and the error of the first estimate stay in their sets.")

@@ -53,17 +53,18 @@ def check_tube(problem: Problem, tube: Tube) -> None:
             proof = instance("Its proof", tube.ellipsoid_proof, Chain)
             check_reach(system.loop, proof, ellipsoid, radii or {}, superposed=True)
 
-    with within("small gain"):
-        shared = tube.small_gain and small_gain_bounds(system.loop, tube.small_gain)
+    shared: list[list[Envelope]] = [[] for _ in bounds]
+    if tube.small_gain is not None:
+        with within("small gain"):
+            table = small_gain_bounds(system.loop, tube.small_gain).transpose(1, 2, 0)
+            shared = [[Envelope.of(f, tube.small_gain.rate) for f in each] for each in table]
 
     for row, bound in enumerate(bounds):
         with within(signal_name(problem, signals[row])):
             loop = system.loop.with_output(row)
             evidence = weigh_proofs(loop, bound.proofs, superposed=True)
-            if tube.small_gain and shared is not None:
-                for block, f in enumerate(shared[:, row].T):
-                    envelope = Envelope.of(f, tube.small_gain.rate)
-                    evidence.envelopes.setdefault(block, []).append(envelope)
+            for block, envelope in enumerate(shared[row]):
+                evidence.envelopes.setdefault(block, []).append(envelope)
             _check_margins(system, bound, evidence)
             _check_impulses(system, bound, evidence)
             _check_energy(system, bound, evidence, problem.tube == "conic")

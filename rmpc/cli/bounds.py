@@ -11,9 +11,9 @@ from rmpc.cli.outputs import check_outputs, save_plot, wrote
 from rmpc.cli.terminal import table
 from rmpc.io.disk import write_atomically
 from rmpc.io.problem_file import load
+from rmpc.model.digits import count, down, exact, percent, up
 from rmpc.model.plant import Plant
 from rmpc.model.realisations import Witness
-from rmpc.report.digits import count, down, exact, percent, up
 from rmpc.report.extents import extents
 from rmpc.simulation.replay import replay
 

@@ -6,7 +6,7 @@ from rmpc.cli.answer import NO, YES, Answer
 from rmpc.cli.outputs import check_outputs, save_plot, wrote
 from rmpc.cli.terminal import table
 from rmpc.io.problem_file import load
-from rmpc.report.digits import exact, toward, up
+from rmpc.model.digits import exact, toward, up
 from rmpc.safety.controller import certify_controller
 
 _VERDICTS = {

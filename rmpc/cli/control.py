@@ -12,12 +12,12 @@ from rmpc.io.artifacts import is_artifact
 from rmpc.io.disk import located
 from rmpc.io.matlab_text import read_literal
 from rmpc.model.arrays import Array, as_vector
+from rmpc.model.digits import count
 from rmpc.model.effort import report_progress
 from rmpc.model.errors import InputError
 from rmpc.model.problem import Problem
 from rmpc.mpc.backends.registry import backend_for
 from rmpc.mpc.design import Design
-from rmpc.report.digits import count
 from rmpc.report.findings import (
     campaign_cautions,
     campaign_verdict,

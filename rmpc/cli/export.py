@@ -11,9 +11,9 @@ from rmpc.export.extraction import tightening_of
 from rmpc.export.files import table_format
 from rmpc.io.artifacts import is_artifact
 from rmpc.model.arrays import as_number
+from rmpc.model.digits import count
 from rmpc.model.problem import Problem
 from rmpc.mpc.design import Design
-from rmpc.report.digits import count
 
 
 def export(file: Path, output: Path, reference: str | None, back_off: float, work: Work) -> Answer:

@@ -15,7 +15,7 @@ import numpy as np
 
 from rmpc.model.arrays import Array, as_flag, require
 from rmpc.model.errors import InfeasibleError, InputError, RmpcError
-from rmpc.model.interop import _labels
+from rmpc.model.interop import control_labels
 from rmpc.mpc.controller import Controller
 from rmpc.mpc.design import Design
 
@@ -56,8 +56,8 @@ def controller_system(
     return control.nlsys(
         lambda t, state, signals, params: steps.update(state, signals),
         lambda t, state, signals, params: steps.output(state, signals),
-        inputs=_labels(inputs) or len(inputs),
-        outputs=_labels(plant.u_names) or plant.nu,
+        inputs=control_labels(inputs) or len(inputs),
+        outputs=control_labels(plant.u_names) or plant.nu,
         states=["memory"],
         dt=plant.dt or True,
     )
@@ -122,5 +122,3 @@ class _Steps:
             )
         self._copies.move_to_end(number)
         return self._copies[number]
-
-

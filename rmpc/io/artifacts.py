@@ -89,8 +89,8 @@ def _load_verified(path: AnyPath, kind: str) -> Any:
 
     item = load_artifact(path)
     with located(path):
-        if not isinstance(item, RECORDS[kind]):
-            found = next(name for name, record in RECORDS.items() if isinstance(item, record))
+        found = next(name for name, record in RECORDS.items() if isinstance(item, record))
+        if found != kind:
             raise InputError(f"The file holds a {found}, not a {kind}.")
         verdict = verify(item)
     if not verdict.valid:

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from rmpc.model.errors import InputError
 from rmpc.model.limits import MAX_MAGNITUDE
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
+"""Of doubles. NumPy's own annotations lose the precision in most operations."""
 
 ABSENT: Any = None
 """The default of a field that validation fills in."""

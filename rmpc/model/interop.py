@@ -105,8 +105,8 @@ def closed_loop_system(
     return control.ss(
         *(step[:, :n], step[:, n:], seen[:, :n], seen[:, n:]),
         dt=plant.dt or True,
-        inputs=_labels(plant.w_names),
-        outputs=_labels(plant.x_names + plant.u_names + plant.z_names),
+        inputs=control_labels(plant.w_names),
+        outputs=control_labels(plant.x_names + plant.u_names + plant.z_names),
     )
 
 
@@ -155,7 +155,7 @@ def _static_gain(delta: Any, plant: Plant) -> Array:
     return as_matrix("delta", delta, plant.np, plant.nq)
 
 
-def _labels(names: tuple[str, ...]) -> list[str] | None:
+def control_labels(names: tuple[str, ...]) -> list[str] | None:
     """python-control takes no dots in names and no name twice; None leaves it its defaults."""
     labels = [name.replace(".", "_") for name in names]
     return labels if labels and len(set(labels)) == len(labels) else None

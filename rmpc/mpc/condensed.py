@@ -45,7 +45,7 @@ class Condensed:
     def no_dearer(self, plan: Plan, other: Plan, now: Situation) -> bool:
         """Tell whether a plan costs at most what another does, within a solver's tolerance."""
         change, gradient = plan.xi - other.xi, self.H @ (plan.xi + other.xi)
-        if self.g is not None:
+        if self.g is not None and now.reference is not None:
             gradient -= 2 * self.g @ now.reference
         size = other.xi @ self.H @ other.xi + np.abs(gradient) @ np.abs(other.xi)
         return bool(change @ gradient <= 1e-6 * size + 1e-9)
@@ -55,13 +55,13 @@ class Condensed:
         nu = 1.0
         if self.online.resets:
             pull, slope = self._value @ now.e, self._slope
-            if self.g is not None:
+            if now.reference is not None:
                 slope = slope - self._slope_by_reference @ now.reference
             best = (pull @ now.x + slope @ now.e + self.reset_cost) / (
                 pull @ now.e + self.reset_cost
             )
             nu = min(max(float(best), 0.0), 1.0)
         xi: Array = self._by_start @ (now.x - nu * now.e) + self._by_one
-        if self.g is not None:
+        if now.reference is not None:
             xi += self._by_reference @ now.reference
         return xi, nu, None

@@ -140,7 +140,7 @@ class Controller:
         return "optimal", plan
 
     def _regain(self, course: Course, y: Array, outside: bool) -> tuple[str, Plan]:
-        """Plan after reality has left the model. A restart is certified only if nothing remembers."""
+        """Plan after reality has left the model. Only a loop without memory regains a proof."""
         problem, self._certified = self._problem, False
         start = y
         if problem.measurement:  # the built-in observer's state estimates the error

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from rmpc.certify.records import DesignRecord
 from rmpc.model.arrays import Array
+from rmpc.model.digits import up
 from rmpc.mpc.controller import Controller
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ class Design(DesignRecord):
         Args:
             solver: "daqp", "osqp", "casadi" or "clarabel"; "auto" is the fastest that fits.
             recover: Where no certified plan exists, soften the limits and steer back to them.
-            time_limit: Seconds for the solver at each step, after which the shifted plan is applied.
+            time_limit: Seconds for the solver per step; then the shifted plan is applied.
         """
         return Controller(self, solver, recover=recover, time_limit=time_limit)
 
@@ -67,6 +68,6 @@ class Design(DesignRecord):
         return plot_design(self, ax)
 
     def __repr__(self) -> str:
-        margins = ", ".join(f"{m.name} {m.margin:.4g}" for m in self.margins[:8])
+        margins = ", ".join(f"{m.name} {up(m.margin)}" for m in self.margins[:8])
         more = ", …" * (len(self.margins) > 8)
-        return f"Design({self.problem.tube} tube, margins about {margins or 'none'}{more})"
+        return f"Design({self.problem.tube} tube, margins {margins or 'none'}{more})"

@@ -22,7 +22,8 @@ from rmpc.mpc.online import OnlineProblem
 from rmpc.mpc.room import steady_room
 from rmpc.tightening.margins import Recipe
 from rmpc.tightening.nominal import Nominal, default_reference
-from rmpc.tightening.tube import MARGINS, Work, draft_tube
+from rmpc.tightening.stability import MARGINS
+from rmpc.tightening.tube import Work, draft_tube
 
 _PROMISE = 0.02  # another gain is certified if its guessed score beats the best by this
 
@@ -109,8 +110,8 @@ class Designer:
                 if search.free
                 else "With this tube gain"
             )
-            error = failures[0]
-            raise NotCertifiableError(f"{lead}: {error}", error.reason, error.delta)
+            first = failures[0]
+            raise NotCertifiableError(f"{lead}: {first}", first.reason, first.delta)
         return max(drafts, key=lambda pair: pair[0])[1]
 
     def extras(self, first: Draft) -> list[Tube]:

@@ -1,4 +1,4 @@
-"""Search for tube gains, observers and terminal feedbacks. Whatever it finds is certified afresh."""
+"""Search for tube gains, observers and terminal feedbacks. Each result is certified afresh."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -101,7 +101,7 @@ class GainSearch:
         return list(unique.values())
 
     def extras(self, first: Tube) -> list[tuple[Gains, Terminal]]:
-        """Return further gains and terminal ingredients that would serve starts that `first` cannot."""
+        """Return further gains and terminal ingredients, for starts that `first` cannot serve."""
         yardstick, most, gains = self.yardstick, _EXTRA_TUBES[self._level], Gains(first.K, first.L)
         if not (most and yardstick.exact and len(yardstick.directions)):
             return []
@@ -131,8 +131,8 @@ class GainSearch:
             gain = [soft_log(np.maximum(reached, o[2])).mean() - before for o in options]
             if max(gain) < _WORTHWHILE:
                 break
-            *choice, extents = options.pop(int(np.argmax(gain)))
-            chosen.append((choice[0], choice[1]))
+            gains, terminal, extents = options.pop(int(np.argmax(gain)))
+            chosen.append((gains, terminal))
             reached = np.maximum(reached, extents)
         return chosen
 

@@ -123,7 +123,7 @@ class OnlineProblem:
         xi[self.prediction.start], xi[-1] = now.x - nu * now.e, 1.0
         y = self.outputs @ xi
         self._a_index[-1] = self.terminal_start + np.abs(y[self.terminal_start :]).argmax()
-        a = y.take(self._a_index)
+        a: Array = y.take(self._a_index)
         if b is not None:
             a[: len(b)] -= b
         widths = (self.widths.linear @ np.abs(a)).reshape(self._margin.shape)
@@ -159,7 +159,7 @@ class OnlineProblem:
         return prediction.cost + H, g
 
     def present(self, x: Array) -> list[tuple[Limit, float, float, float]]:
-        """Return (limit, sign·value, half-width, sign·bound) for what a start fixes, whatever u is."""
+        """Return (limit, sign·value, half-width, sign·bound) for the rows that a start fixes."""
         C, _, _, Dw = self._rows
         known = {bound.signal: bound for bound in self.tube.signals}
         values, rows = C @ x + Dw @ self.nominal.w, []
@@ -192,7 +192,7 @@ class OnlineProblem:
         return np.minimum(np.maximum(bounds, least), widest)
 
     def _ceilings(self) -> tuple[Array, Array]:
-        decided = self.outputs[:, self.prediction.moves.start : -1].any(axis=1)
+        decided = np.count_nonzero(self.outputs[:, self.prediction.moves.start : -1], axis=1) > 0
         moved = self.widths.linear @ np.r_[decided[self.q_index], 1.0] > 0
         movable = decided[self.z_index] | moved[self.width_index]
         bounds = self.sign * [limit.bound for limit in self.limits]

@@ -1,4 +1,4 @@
-"""A plan's signals and cost as functions of its variables (docs/theory.md, "The online problem")."""
+"""A plan's signals and cost in terms of its variables (docs/theory.md, "The online problem")."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -80,7 +80,10 @@ def predict(
     cost = away.T @ weight @ away if long else away.toarray().T @ (weight @ away.toarray())
     x_size, u_size = nominal.sizes
     return Prediction(
-        *parts[:4],
+        start=parts[0],
+        moves=parts[1],
+        theta=parts[2],
+        states=parts[3],
         scale=np.r_[x_size, np.tile(u_size, N + 1), np.tile(x_size, T * long), 1.0],
         x=x,
         u=u.tocsr(),

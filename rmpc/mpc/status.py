@@ -13,8 +13,8 @@ class Status:
         outcome: "optimal"; "fallback", if the shifted plan was applied because no better one passed
             the check; "outside_tube", if the measurement contradicts the model; "bad_measurement",
             if it was not finite; or "softened", if recovery has let the limits give way.
-        guaranteed: The input belongs to a certified plan: the limits hold from this step on, as long
-            as the model does.
+        guaranteed: The input belongs to a certified plan: the limits hold from this step on, as
+            long as the model does.
         tube: The entry of `design.tubes` that is in use.
         planned: The nominal value of each limit's signal at this step.
         disturbance_margin, uncertainty_margin: The true signal lies within their sum of `planned`.

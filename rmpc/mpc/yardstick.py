@@ -21,7 +21,7 @@ _TRUST = 0.25  # the share by which replanning is expected to beat a kept plan, 
 
 
 class Yardstick:
-    """score = 3 mean log(extent along a direction) + mean log(share of a limit that the margin leaves).
+    """score = 3 mean log(extent along a direction) + mean log(share of a limit left free).
 
     The problem's own start counts for more, until it is feasible. Scaling one plan per direction
     gives the extents in closed form, which a search can afford; `replan` improves those plans.
@@ -79,7 +79,7 @@ class Yardstick:
         used, prices = self._signed[which] + effect, self._prices[which]
         room = self._allowed - (guess.growth + guess.initial)[lags][:, columns]
         scaled = (room / np.maximum(used, self._allowed / _FARTHEST)).min(axis=(1, 2))
-        # A plan is fitted to the gain it was made for. Its multipliers tell what replanning would give.
+        # A plan suits the gain it was made for. Its multipliers tell what replanning would give.
         spent = (prices * used).sum(axis=(1, 2))
         priced = np.divide(
             (prices * room).sum(axis=(1, 2)), spent, out=scaled.copy(), where=spent > 1e-3

@@ -12,12 +12,12 @@ from rmpc.analysis.reach import reachable_set
 from rmpc.analysis.task import Task
 from rmpc.analysis.tuning import seconds
 from rmpc.certify.records import Chain
+from rmpc.model.digits import count, exact
 from rmpc.model.effort import progress, report_progress
 from rmpc.model.errors import RmpcError
 from rmpc.model.problem import signal_name
 from rmpc.model.sets import Ball, Product
 from rmpc.report.canvas import offscreen, picture
-from rmpc.report.digits import count, exact
 from rmpc.report.ellipsoid import plot_shadow
 from rmpc.report.findings import Findings, rooms, tightest_limits
 from rmpc.report.limit_bars import plot_margins
@@ -145,6 +145,8 @@ def _rates(findings: Findings) -> Drawn:
     own.sort(key=lambda proof: not (isinstance(proof, Chain) and proof.kind == "peak"))
     if reason := _left_out(system, basis_of(own[0]) if own else Settings()):
         return None, reason
+    if not own:
+        return None, "This margin rests on small gain, which needs no search over ρ."
     system = replace(system, loop=system.loop.with_output(row))
     task = Task("peak", system.loop, system.disturbances, np.ones(len(system.disturbances)))
     reached = worst_peak(system.as_plant(), problem.uncertainty, _unit_balls(system), level=0).peak

@@ -10,8 +10,8 @@ import numpy as np
 
 from rmpc.model.arrays import Array
 from rmpc.model.constraints import Limit, Signal
+from rmpc.model.digits import count, down, exact, toward, up
 from rmpc.model.errors import RmpcError
-from rmpc.report.digits import count, down, exact, toward, up
 
 if TYPE_CHECKING:
     from rmpc.certify.verify import Verdict

@@ -8,8 +8,8 @@ from collections.abc import Iterable
 from html import escape
 from importlib.resources import files
 
+from rmpc.model.digits import count
 from rmpc.model.errors import InfeasibleError
-from rmpc.report.digits import count
 from rmpc.report.exhibits import Exhibit
 from rmpc.report.findings import (
     Findings,

@@ -13,11 +13,11 @@ from matplotlib.ticker import MaxNLocator
 
 from rmpc.model.arrays import Array
 from rmpc.model.constraints import Limit, Signal
+from rmpc.model.digits import exact
 from rmpc.model.errors import InputError
 from rmpc.model.problem import Problem, signal_name
 from rmpc.report import canvas
 from rmpc.report.canvas import FAINT, GOOD, INK, LIMIT, LITERAL, TRUE, TUBE
-from rmpc.report.digits import exact
 from rmpc.report.findings import rooms
 
 if TYPE_CHECKING:

@@ -1,16 +1,13 @@
 """Find the proof of how far a linear controller lets each signal go."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from rmpc.analysis.coordinates import signal_sizes
 from rmpc.analysis.diagnosis import explain_failure
 from rmpc.analysis.instability import find_obstacle
 from rmpc.analysis.loop import gramian, spectral_radius
 from rmpc.analysis.rate_search import rate_floor
 from rmpc.analysis.task import Task
-from rmpc.analysis.tuning import BUDGETS, Fixed, affordable_lookback, seconds, tightest
+from rmpc.analysis.tuning import BUDGETS, seconds
 from rmpc.certify.safety import prove_extremes
 from rmpc.certify.safety_record import MAX_FOLLOWED_STEPS, SafetyRecord
 from rmpc.model.arrays import Array
@@ -19,9 +16,7 @@ from rmpc.model.errors import InvalidCertificateError, NotCertifiableError
 from rmpc.safety.closed_loop import ClosedLoop
 from rmpc.tightening.margins import Recipe, bound_signal
 from rmpc.tightening.nominal import Nominal
-
-_MARGINS = (2e-7, 6e-6, 2e-4)  # each is tried if the verifier refuses the one before
-_TAIL = (0.1, 0.003, 3e-4)  # by effort: the look-back lasts until the loop has decayed to this
+from rmpc.tightening.stability import MARGINS, bound_state, lengthened
 
 
 def find_proof(closed: ClosedLoop, level: int) -> tuple[SafetyRecord, list[float]]:
@@ -33,7 +28,7 @@ def find_proof(closed: ClosedLoop, level: int) -> tuple[SafetyRecord, list[float
     system = closed.system
     if obstacle := find_obstacle(system.as_plant(), system.loop.uncertainty):
         raise obstacle
-    for margin in _MARGINS:
+    for margin in MARGINS:
         record = _draft(closed, level, margin)
         try:
             return record, prove_extremes(record)
@@ -44,23 +39,11 @@ def find_proof(closed: ClosedLoop, level: int) -> tuple[SafetyRecord, list[float
 
 def _draft(closed: ClosedLoop, level: int, margin: float) -> SafetyRecord:
     system, loop, budget = closed.system, closed.system.loop, BUDGETS[level]
-    whole, floor = replace(Task.whole("peak", loop), margin=margin), rate_floor(loop)
-    if floor >= 1:
-        raise explain_failure(whole)
-    q_size = _q_sizes(closed, floor)
-    radii = np.r_[np.ones(len(loop.sizes) - len(q_size)), q_size]
-    scale = 1 / signal_sizes(loop.with_inputs(whole.inputs, radii), (1 + floor) / 2)[2]
-    task = replace(whole, loop=loop.with_state_output(np.diag(scale)), radii=radii)
-    rough = budget._replace(tolerance=max(budget.tolerance, 0.02))
-    stability = tightest(task, Fixed(lookback=0, superposed=True), rough)
-    if stability is None:
-        raise explain_failure(task)
-
-    wanted = int(np.ceil(2 * np.log(_TAIL[level]) / np.log(stability.chain.rho)))
-    lookback = affordable_lookback(
-        loop, stability.settings, wanted, budget._replace(seconds=budget.seconds / 5)
-    )
-    settings = replace(stability.settings, lookback=lookback)
+    if (floor := rate_floor(loop)) >= 1:
+        raise explain_failure(Task.whole("peak", loop))
+    q_size, rough = _q_sizes(closed, floor), budget._replace(tolerance=max(budget.tolerance, 0.02))
+    scale, stability = bound_state(system, q_size, rough, margin)
+    settings = lengthened(loop, stability, level, budget._replace(seconds=budget.seconds / 5))
     affordable = seconds(loop, settings) * len(system.signals) < budget.seconds
     recipe = Recipe(
         system,

@@ -39,7 +39,7 @@ class ErrorSystem:
 
 
 def bounded_signals(problem: Problem) -> list[Signal]:
-    """Return the constrained signals, then the other measured ones, by which the tube is watched."""
+    """Return the constrained signals, then the other measured ones, which watch the tube."""
     kind, count = "y" if problem.measurement else "x", len(measured_matrix(problem))
     constrained = [limit.signal for limit in problem.limits]
     return list(dict.fromkeys(constrained + [Signal(kind, i) for i in range(count)]))

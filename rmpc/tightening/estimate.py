@@ -86,7 +86,7 @@ class Members(NamedTuple):
 
 
 def extreme_members(blocks: tuple[Block, ...], *, switching: bool) -> Members:
-    """Return some extreme members; with `switching`, time-varying gains are left to the recursion."""
+    """Return some extreme members; `switching` leaves time-varying gains to the recursion."""
     gains, options, rng = spread(blocks), [], np.random.default_rng(0)
     for at in place(blocks):
         if switching and at.block.memoryless and getattr(at.block, "time_varying", True):

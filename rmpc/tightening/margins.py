@@ -123,7 +123,7 @@ def steady_gains(bound: SignalBound) -> Array:
 
 
 def with_total(bound: SignalBound, q_max: Array, other: float = np.inf) -> SignalBound:
-    """Add the `constant` tube's bound: the sum of the separate effects, or `other` if it is less."""
+    """Add the `constant` tube's bound: the sum of the separate effects, or `other` if less."""
     total = OUTWARD * (bound.margin + float(steady_gains(bound) @ q_max))
     return replace(bound, total=min(total, other))
 
@@ -137,7 +137,7 @@ class _Impulses:
 
     @classmethod
     def of(cls, loop: Loop, proofs: list[Chain | Series]) -> "_Impulses":
-        heads, sums = {}, np.zeros(len(loop.sizes))
+        heads, sums = dict[int, tuple[Array, float]](), np.zeros(len(loop.sizes))
         for proof in proofs:
             f = proof.bounds if isinstance(proof, Series) else np.sqrt(lag_weights(proof))
             if isinstance(proof, Chain) and not loop.Dzp.any():

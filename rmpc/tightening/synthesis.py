@@ -20,8 +20,8 @@ def robust_gain(nominal: Nominal, rho: float) -> Array | None:
 
         diag(X, S) ⪰ (A X + Bu Y; Cq X + Dqu Y) (ρX)⁻¹ (·)ᵀ + (Bp; Dqp) S (·)ᵀ + (Bw; Dqw) (·)ᵀ
 
-    and minimises the ellipsoid's extent along the constrained signals. Delays are left out, since no
-    static scaling suits them.
+    and minimises the ellipsoid's extent along the constrained signals. Delays are left out, since
+    no static scaling suits them.
     """
     problem, G, (x_size, u_size) = nominal.problem, nominal.plant, nominal.sizes
     signals, program = bounded_signals(problem), ConicProgram()

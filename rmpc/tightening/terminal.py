@@ -1,4 +1,4 @@
-"""The terminal cost, steps and set for a terminal feedback (docs/theory.md, "The online problem")."""
+"""The terminal cost, steps and set of a feedback (docs/theory.md, "The online problem")."""
 
 import numpy as np
 
@@ -18,8 +18,8 @@ _SLACK = 1 + 1e-6
 def terminal_ingredients(nominal: Nominal, signals: list[Signal], K: Array) -> Terminal:
     """Return the ingredients for the stabilising terminal feedback K.
 
-    The set is the largest one in which a box and the constrained signals, each scaled to its typical
-    size, stay below one under Φ/λ, for a λ slightly below one.
+    The set is the largest one in which a box and the constrained signals, each scaled to its
+    typical size, stay below one under Φ/λ, for a λ slightly below one.
     """
     problem, G = nominal.problem, nominal.plant
     Phi, (C, D, _) = G.A + G.Bu @ K, nominal.outputs(signals)
@@ -35,9 +35,9 @@ def terminal_ingredients(nominal: Nominal, signals: list[Signal], K: Array) -> T
     # Loose enough for the signals' own rows to shape the set, where that takes few rows.
     loosen = 2.0 / (np.linalg.norm(unit @ inverse, axis=1).max(initial=0.0) or 1.0)
     box, inverse = box / min(loosen, 1e3), inverse * min(loosen, 1e3)
-    own = np.flatnonzero(np.abs(unit @ inverse).sum(axis=1) > 1) if G.nx <= 8 else []
+    own = np.flatnonzero((np.abs(unit @ inverse).sum(axis=1) > 1) & (G.nx <= 8))
 
-    F, successors = [*box, *unit[own]], []
+    F, successors = [*box, *unit[own]], list[dict[int, float]]()
     while len(successors) < len(F):
         following = F[len(successors)] @ Phi
         if np.abs(following @ inverse).sum() <= contraction:

@@ -142,8 +142,8 @@ def test_switching_matches_enumeration(block, build, choices):
 
 @pytest.mark.parametrize("slope", [(0, 1), (-1, 2)])
 def test_a_curve_beats_every_linear_gain_within_its_limits(slope):
-    # zₖ = 2 φ(wₖ) − 2 wₖ − φ(wₖ₋₁): a gain δ gives 2 − δ, while a one-sided curve gives 3.
-    plant = Plant(A=0, Bp=1, Dqw=1, Cz=-1, Dzp=2, Dzw=-2)
+    # zₖ = 2 φ(wₖ) − 2 wₖ + φ(wₖ₋₁): a gain δ gives 2 − δ, while a one-sided curve gives 3.
+    plant = Plant(A=0, Bp=1, Dqw=1, Cz=1, Dzp=2, Dzw=-2)
     assert worst_peak(plant, [Interval((0, 1), time_varying=False)], Box(1)).peak == 2
     witness = worst_peak(plant, [Sector((0, 1), slope=slope)], Box(1))
     assert witness.peak == pytest.approx(3)

@@ -119,7 +119,7 @@ def test_a_proof_does_not_carry_over_to_a_larger_class(
         ("constant delay", "values.0.Y", lambda Y: Y[::-1], "mode"),
         ("constant interval", "values", lambda v: 4 * v, "one multiplier for all lags"),
         ("dynamic", "values", lambda v: 4 * v, "one multiplier for all lags"),
-        ("slope", "values", lambda v: 3 * v, "one set of variables"),
+        ("slope", "values", lambda v: 3 * v, "must hold one set"),
         ("norm", "values.1.D", lambda D: -D, "D ⪰ 0"),
         ("dynamic", "family", "norm", "no basis"),
         ("norm", "channels", (0,), "exactly one block"),

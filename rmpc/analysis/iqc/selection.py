@@ -63,7 +63,7 @@ def select_iqcs(blocks: Sequence[Block], settings: Settings, rho: float) -> list
     basis = laguerre(settings.order, pole, rho)
     parameters = list(_parameters(blocks))
     constant = [part for part in parameters if part.constant and settings.order]
-    # A ρ-hard multiplier contains the static ones. Those add something only by changing with the lag.
+    # A ρ-hard multiplier contains the static ones. Those help only by changing with the lag.
     also_static = settings.lookback > 0 and not settings.shared
     static = [part for part in parameters if also_static or not (part.constant and settings.order)]
     iqcs: list[Iqc] = [VertexIqc(g.q, g.p, basis, rho, g.vertices) for g in _groups(constant)]

@@ -11,7 +11,7 @@ from rmpc.model.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class ZamesFalbIqc(Iqc):
-    """h₀ uₖyₖ − Σ hⱼ yₖuₖ₋ⱼ − Σ gⱼ uₖyₖ₋ⱼ, with u = b q − p and y = p − a q for slopes in [a, b]."""
+    """h₀ uₖyₖ − Σ hⱼ yₖuₖ₋ⱼ − Σ gⱼ uₖyₖ₋ⱼ, with u = b q − p and y = p − a q, slopes in [a, b]."""
 
     family = "zames_falb"
     slope: tuple[float, float]

@@ -1,8 +1,8 @@
 """The online problem as a sequence of small dense QPs in the true decisions (c, θ, ν).
 
-Each row is convex and piecewise linear in them. A row enters the QP only once a plan breaks or nears
-it, as its linear piece at that plan. The QP therefore needs no variable for any |q̄|, is strictly
-convex, and its solution is the optimum as soon as it breaks no row.
+Each row is convex and piecewise linear in them. A row enters the QP only once a plan breaks or
+nears it, as its linear piece at that plan. The QP therefore needs no variable for any |q̄|, is
+strictly convex, and its solution is the optimum as soon as it breaks no row.
 """
 
 from abc import abstractmethod
@@ -104,7 +104,9 @@ class CuttingPlanes(Backend):
     def _objective(self, now: Situation, base: Array) -> Array:
         """Fill in the Hessian's entries for ν, and return the gradient at zero."""
         cost, start, n = self._cost, self._cost.online.prediction.start, self._count
-        gradient = cost.H @ base if cost.g is None else cost.H @ base - cost.g @ now.reference
+        gradient = cost.H @ base
+        if cost.g is not None and now.reference is not None:
+            gradient -= cost.g @ now.reference
         if not cost.online.resets:
             return gradient[cost.free] * cost.unit
         pull = cost.H[:, start] @ now.e

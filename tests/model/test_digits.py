@@ -2,7 +2,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from rmpc.report.digits import down, exact, percent, up
+from rmpc.model.digits import down, exact, percent, up
 from rmpc.report.extents import extents
 
 
