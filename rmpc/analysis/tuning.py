@@ -1,7 +1,7 @@
 """Choose the look-back, the basis and ρ, and hand out only what the verifier accepts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -17,6 +17,8 @@ from rmpc.model.limits import MAX_FILTER_ORDER, MAX_LOOKBACK
 from rmpc.model.uncertainty import Block
 
 Result = TypeVar("Result")
+
+_TIE = 0.01
 
 
 class Budget(NamedTuple):
@@ -129,6 +131,8 @@ class _Search:
     hopeless: Callable[[], object]
     best: Solution | None = None
     tried: int = 0
+    rivals: list[float] = field(default_factory=list)
+    by_pole: dict[float, float] = field(default_factory=dict)
 
     @property
     def done(self) -> bool:
@@ -145,6 +149,8 @@ class _Search:
         else:
             found = solve(self.task, settings, self.fixed.rho)
         before = self.best.value if self.best else np.inf
+        if found is not None and settings.order:
+            self.by_pole[settings.pole] = found.value
         if found is not None and found.value < before:
             self.best = found
         if self.best is None:
@@ -173,20 +179,28 @@ class _Search:
             ):
                 break
             gains = [self.attempt(each, coarse=20 if poles[1:] else 1) for each in candidates]
-            if self.best and self.best.settings.order:
-                poles = [self.best.settings.pole]
+            if self.best and self.best.settings.order and poles[1:]:
+                poles, tie = [self.best.settings.pole], self.best.value * (1 + _TIE)
+                self.rivals = [p for p, v in self.by_pole.items() if v < tie and p not in poles]
             if self.best and not any(gains):
                 break
 
     def lengthen(self) -> None:
+        rivals = self.rivals
         while self.best and not self.done:
             settings = self.best.settings
             wanted = max(2, 3 * settings.lookback)
             lookback = affordable_lookback(self.task.loop, settings, wanted, self.budget)
             if lookback <= 1.2 * settings.lookback:
                 return
-            if not self.attempt(replace(settings, lookback=lookback), coarse=10):
+            longer = replace(settings, lookback=lookback)
+            gained = self.attempt(longer, coarse=10)
+            # Two poles that tie in a short chain can part in a longer one.
+            for pole in rivals if settings.order and not self.done else ():
+                gained |= self.attempt(replace(longer, pole=pole), coarse=10)
+            if not gained:
                 return
+            rivals = []
 
     def _poles(self) -> list[float]:
         if self.fixed.filter_pole is not None:

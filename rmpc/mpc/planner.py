@@ -19,7 +19,7 @@ class Planner:
     def __init__(
         self, online: OnlineProblem, tracking: bool, solver: str, time_limit: float | None
     ) -> None:
-        self.online, self._tracking = online, tracking
+        self.online, self._tracking, self._hurried = online, tracking, time_limit is not None
         self._cost = Condensed(online, tracking)
         self._backend = backend_for(solver, online.widths.conic)(self._cost, tracking, time_limit)
         self._target = online.ceiling - online.back_off
@@ -34,7 +34,10 @@ class Planner:
         if (free.values <= self._target).all():
             return free
         plan = self._ask(self._backend, now, self._target, self._accepted, [free])
-        if plan is None and type(self._backend) is not type(self._second_opinion):
+        # A start has no plan to fall back on, so neither one solver nor the clock may refuse it.
+        if plan is None and (
+            self._hurried or type(self._backend) is not type(self._second_opinion)
+        ):
             plan = self._ask(self._second_opinion, now, self._target, self._accepted, [free])
         return plan
 

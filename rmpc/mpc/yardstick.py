@@ -78,7 +78,7 @@ class Yardstick:
         effect = np.tensordot(past, f[::-1], ((2, 3), (2, 0)))[..., columns]
         used, prices = self._signed[which] + effect, self._prices[which]
         room = self._allowed - (guess.growth + guess.initial)[lags][:, columns]
-        scaled = (room / np.maximum(used, self._allowed / _FARTHEST)).min(axis=(1, 2))
+        scaled = (room / np.maximum(used, self._allowed / _FARTHEST)).min((1, 2), initial=np.inf)
         # A plan suits the gain it was made for. Its multipliers tell what replanning would give.
         spent = (prices * used).sum(axis=(1, 2))
         priced = np.divide(

@@ -1,0 +1,75 @@
+"""Each piece of advice is applied, and must work."""
+
+from dataclasses import replace
+
+import pytest
+
+import rmpc
+
+
+def refusal(work):
+    with pytest.raises(rmpc.InfeasibleError) as caught:
+        work()
+    return caught.value
+
+
+def cures(problem, advice):
+    if advice.disturbance_scale:
+        yield problem.scaled(disturbance=advice.disturbance_scale)
+    if advice.uncertainty_scale:
+        yield problem.scaled(uncertainty=advice.uncertainty_scale)
+    if advice.horizon:
+        yield replace(problem, horizon=advice.horizon)
+
+
+def test_an_empty_tightened_set_names_the_limit_and_the_share_that_fits(examples):
+    limits = rmpc.Constraints(x_max=[None, 0.2], u_min=-1, u_max=1)
+    problem = replace(rmpc.load(examples / "double_integrator.toml"), constraints=limits)
+    error = refusal(lambda: rmpc.design(problem))
+    assert error.constraints == ("x2.max",)
+    assert "moves x2 by up to 0.25, and the limit is 0.2" in str(error)
+    assert 0.77 <= error.advice.disturbance_scale <= 0.2 / 0.25
+    (cured,) = cures(problem, error.advice)
+    assert rmpc.simulate(cured, runs=5, x0=[0, 0]).safe
+
+
+def test_less_disturbance_or_less_uncertainty_makes_room():
+    plant, limits = rmpc.Plant(1, Bu=1, Bw=1, Bp=1, Cq=1), rmpc.Constraints(x_max=0.15)
+    problem = rmpc.Problem(plant, rmpc.Interval((-0.5, 0.5)), rmpc.Box(0.1), limits, K=-1, x0=0)
+    advice = refusal(lambda: rmpc.design(problem)).advice
+    # The margin is 0.1 w / (1 − 0.5 δ), for the shares w and δ.
+    assert 0.72 <= advice.disturbance_scale <= 3 / 4
+    assert 0.6 <= advice.uncertainty_scale <= 2 / 3
+    for cured in cures(problem, advice):
+        assert rmpc.simulate(cured, runs=5).safe
+
+
+def test_a_start_that_is_too_far_gets_a_horizon(designed):
+    design = designed("double_integrator", horizon=2, terminal_steps=0)
+    error = refusal(lambda: rmpc.simulate(design, runs=1))
+    assert f"with horizon {error.advice.horizon}" in str(error)
+    for cured in cures(design.problem, error.advice):
+        assert rmpc.simulate(cured, runs=5).safe
+
+
+def test_an_infeasible_start_splits_the_margin_by_cause(designed):
+    design, x0 = designed("polytopic"), [-7, -3]
+    error = refusal(lambda: design.controller().step(x0))
+    assert "x1.min" in error.constraints
+    assert "for the disturbance and" in str(error)
+    assert error.advice.uncertainty_scale
+    for cured in cures(design.problem, error.advice):
+        assert rmpc.simulate(cured, runs=5, x0=x0).safe
+
+
+def test_where_nothing_helps_the_message_says_so(designed):
+    error = refusal(lambda: designed("pendulum").controller().step([0.52, 0.78]))
+    assert error.advice == rmpc.Advice()
+    assert "does not help" in str(error)
+
+
+def test_an_origin_outside_the_limits_needs_a_reference():
+    plant, limits = rmpc.Plant(0.5, Bu=1, Bw=1), rmpc.Constraints(x_min=1, x_max=3)
+    problem = rmpc.Problem(plant, None, rmpc.Box(0.1), limits, x0=2)
+    assert "give a [[reference]]" in str(refusal(lambda: rmpc.design(problem)))
+    assert rmpc.simulate(replace(problem, references=((0, 0),)), runs=5).safe
