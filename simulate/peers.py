@@ -64,7 +64,7 @@ class DoMpc:
 
 
 class OptiConic:
-    """rmpc's own conic problem, posed once in CasADi's Opti, and warm-started IPOPT at each step."""
+    """rmpc's own conic problem, posed once in Opti, with warm-started IPOPT at each step."""
 
     def __init__(self, design: rmpc.Design) -> None:
         self._online = online = OnlineProblem(design.problem, design.tubes[0])

@@ -40,9 +40,7 @@ def timed_runs(design: rmpc.Design, controller: Any, runs: int) -> tuple[np.ndar
 
 
 def peers() -> None:
-    print(
-        "| problem | controller | median | mean | 99% | worst | ratio of medians | of means | cost |"
-    )
+    print("| problem | MPC | median | mean | 99% | worst | ratio of medians | of means | cost |")
     print("| --- " * 9 + "|")
     for name, tube, label, peer, runs, solvers in CONTESTS:
         design = designed(name, tube=tube)

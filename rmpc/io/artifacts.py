@@ -71,9 +71,9 @@ def load_design(path: AnyPath) -> Design:
         InvalidCertificateError: It does not prove its margins or terminal set.
     """
     record = _load_verified(path, "design")
-    from rmpc.mpc.design import Design
+    from rmpc.mpc.design import already_verified
 
-    return Design(record.problem, record.tubes)
+    return already_verified(record.problem, record.tubes)
 
 
 def is_artifact(path: AnyPath) -> bool:

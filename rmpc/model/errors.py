@@ -60,8 +60,6 @@ class InfeasibleError(RmpcError):
 
     Attributes:
         constraints: The names of the constraints at fault.
-        advice: What would work. Finding it takes new designs, so that is put off until the advice
-            or the message is first read.
     """
 
     def __init__(
@@ -76,6 +74,7 @@ class InfeasibleError(RmpcError):
 
     @property
     def advice(self) -> Advice:
+        """What would work. Finding it takes new designs, so that waits until it is first read."""
         if not isinstance(self._advice, Advice):
             self._advice, words = self._advice()
             self.args = (f"{self.args[0]} {words}",)

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING
 
-from rmpc.certify.records import DesignRecord
-from rmpc.model.arrays import Array
+from rmpc.certify.records import DesignRecord, Tube
+from rmpc.certify.verify import verify
+from rmpc.model.arrays import Array, assign, require
 from rmpc.model.digits import up
+from rmpc.model.errors import InvalidCertificateError
+from rmpc.model.problem import Problem
 from rmpc.mpc.controller import Controller
 
 if TYPE_CHECKING:
@@ -26,11 +29,19 @@ class Margin:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design(DesignRecord):
-    """A problem with its certified tubes. `design` and `load_design` make one, and verify it.
+    """A problem with its certified tubes. `design` and `load_design` make one.
+
+    Every design has been verified. One that is built or changed by hand is verified then, and
+    raises `InvalidCertificateError` if its tubes do not hold for its problem.
 
     Attributes:
         tubes: One per tube gain. A controller takes the first that has a plan from its start.
     """
+
+    def __post_init__(self) -> None:
+        require("problem", self.problem, Problem, "a Problem")
+        if not (verdict := verify(self)):
+            raise InvalidCertificateError(f"{verdict} After changing a problem, design it again.")
 
     @property
     def K(self) -> Array:
@@ -71,3 +82,10 @@ class Design(DesignRecord):
         margins = ", ".join(f"{m.name} {up(m.margin)}" for m in self.margins[:8])
         more = ", …" * (len(self.margins) > 8)
         return f"Design({self.problem.tube} tube, margins {margins or 'none'}{more})"
+
+
+def already_verified(problem: Problem, tubes: tuple[Tube, ...]) -> Design:
+    """Return the design of tubes that the caller has just verified for this problem."""
+    design = object.__new__(Design)
+    assign(design, problem=problem, tubes=tubes)
+    return design

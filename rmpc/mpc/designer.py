@@ -15,7 +15,7 @@ from rmpc.model.effort import effort_level, report_progress
 from rmpc.model.errors import InputError, InvalidCertificateError, NotCertifiableError
 from rmpc.model.problem import Problem
 from rmpc.model.uncertainty import center_gain
-from rmpc.mpc.design import Design
+from rmpc.mpc.design import Design, already_verified
 from rmpc.mpc.fixed_margins import fix_margins
 from rmpc.mpc.gain_search import Gains, GainSearch
 from rmpc.mpc.online import OnlineProblem
@@ -57,7 +57,7 @@ def design(
             from rmpc.mpc.advice import no_room
 
             raise no_room(problem, tube, effort)
-        return Design(problem, (tube, *designer.extras(first)))
+        return already_verified(problem, (tube, *designer.extras(first)))
 
 
 def fits(problem: Problem, tube: Tube) -> bool:

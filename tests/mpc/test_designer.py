@@ -95,3 +95,10 @@ def test_a_linear_custom_iqc_makes_a_tube():
 def test_a_hopeless_problem_is_explained(problem, error, words):
     with pytest.raises(error, match=words):
         rmpc.design(problem)
+
+
+def test_a_design_cannot_be_given_a_problem_that_it_does_not_cover(designed):
+    design = designed("polytopic")
+    assert replace(design, problem=replace(design.problem, horizon=20)).margins == design.margins
+    with pytest.raises(rmpc.InvalidCertificateError, match="design it again"):
+        replace(design, problem=design.problem.scaled(disturbance=1.1))
