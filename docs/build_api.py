@@ -20,8 +20,8 @@ TOPICS = {
 }
 HEAD = """# API reference
 
-Every name is imported from `rmpc`. A matrix may be anything that NumPy reads as one. All errors derive
-from `RmpcError`. `python docs/build_api.py` writes this page from the docstrings.
+Every name is imported from `rmpc`. A matrix may be anything that NumPy reads as one. All errors
+derive from `RmpcError`. `python docs/build_api.py` writes this page from the docstrings.
 """
 
 
