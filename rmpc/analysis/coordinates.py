@@ -113,7 +113,8 @@ def signal_sizes(loop: Loop, rho: float) -> tuple[Array, Array, Array]:
     """Return positive typical magnitudes of q, of p − center·q and of x."""
     G = loop.centered
     A = G.A / np.sqrt(rho)
-    gains = np.maximum(spread(loop.uncertainty), 1e-6 * np.abs(loop.center))
+    # A multiplier for a narrower range about a centre would not survive rounding.
+    gains = np.maximum(spread(loop.uncertainty), _FLOOR * np.abs(loop.center))
     C, Dp, Dv = (np.vstack(rows) for rows in ((G.Cq, G.Cz), (G.Dqp, G.Dzp), (G.Dqv, G.Dzv)))
     nq, p_size = len(G.Cq), np.zeros(G.Bp.shape[1])
     for _ in range(3 if nq else 1):  # Δ passes what reaches q on to the other channels

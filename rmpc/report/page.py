@@ -140,7 +140,7 @@ def _constraints(findings: Findings) -> Markup:
     head = ["Constraint", "Limit", "Steady margin"]
     note = "The steady margin is the proved lasting effect of disturbance and noise."
     if len(findings.design.tubes) > 1:
-        note += " It is that of the first tube gain; a run may have used another."
+        note += " It is that of the first tube; a run may have used another."
     if simulated:
         head += ["Tube: disturbance", "Tube: uncertainty", "Closest value", "Slack", "Seen in"]
         note += (
@@ -189,7 +189,7 @@ def _facts(findings: Findings) -> Markup:
         "Plan": f"horizon {problem.horizon}, then {count(tubes[0].terminal.steps, 'step')} of "
         "terminal feedback into an invariant set",
         "Tube": problem.tube
-        + (f", with a choice of {len(tubes)} certified gains" if len(tubes) > 1 else ""),
+        + (f", with a choice of {len(tubes)} certified tubes" if len(tubes) > 1 else ""),
         "Tube gain K": f"{K.shape[0]} × {K.shape[1]}, in design.json"
         if max(K.shape) > _LARGEST_K
         else tag(

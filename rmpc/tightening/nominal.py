@@ -1,11 +1,12 @@
 """The model that plans follow, and the magnitudes in which it operates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
+from rmpc.analysis.loop import gramian
 from rmpc.model.arrays import Array
 from rmpc.model.constraints import Signal
 from rmpc.model.errors import NotCertifiableError
@@ -55,7 +56,10 @@ class Nominal:
     def sizes(self) -> tuple[Array, Array]:
         """Typical magnitudes of x and of u: their limits, or else what the other limits imply."""
         problem, G = self.problem, self.plant
-        K, P = self.lqr()
+        if not problem.Q.any():  # a cost on u alone says nothing of the states
+            return replace(self, problem=replace(problem, Q=np.eye(G.nx))).sizes
+        K = self.lqr()[0]
+        P = gramian((G.A + G.Bu @ K).T, problem.Q + K.T @ problem.R @ K)  # semidefinite as rounded
         diagonal = np.where(np.diag(P) > 0, np.diag(P), np.diag(P).max() or 1.0)
         shape = np.linalg.inv(P + 1e-3 * np.diag(diagonal))
         ends: dict[Signal, list[float]] = {}

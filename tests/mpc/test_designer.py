@@ -102,3 +102,16 @@ def test_a_design_cannot_be_given_a_problem_that_it_does_not_cover(designed):
     assert replace(design, problem=replace(design.problem, horizon=20)).margins == design.margins
     with pytest.raises(rmpc.InvalidCertificateError, match="design it again"):
         replace(design, problem=design.problem.scaled(disturbance=1.1))
+
+
+@pytest.mark.parametrize("Q", [0, [1, 0]])
+@pytest.mark.parametrize("width", [0, 1e-7, 1e-4])
+def test_a_cost_that_overlooks_states_and_a_range_of_next_to_no_width(Q, width):
+    plant = rmpc.Plant([[0.5, 0], [0.3, 0.7]], Bu=[1, 0.4], Bw=[1, 1], Bp=[0.2, 0], Cq=[[1, 0]])
+    limits = rmpc.Constraints(x_max=[2, 2], u_min=-1, u_max=1)
+    block = rmpc.Interval((0.5 - width, 0.5 + width))
+    design = rmpc.design(rmpc.Problem(plant, block, rmpc.Box(0.1), limits, Q=Q, K=[-0.2, 0]))
+    assert rmpc.simulate(design, runs=5, x0=[1, 1], steps=10).safe
+    certain = rmpc.Plant([[0.6, 0], [0.3, 0.7]], Bu=plant.Bu, Bw=plant.Bw)
+    exact = rmpc.design(replace(design.problem, plant=certain, uncertainty=None)).margins
+    assert [m.margin for m in design.margins] == pytest.approx([m.margin for m in exact], rel=2e-3)

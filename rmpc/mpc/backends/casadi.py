@@ -39,6 +39,7 @@ class Casadi(CuttingPlanes):
         upper = np.full(lifted.equalities + lifted.inequalities + len(lifted.cones), np.inf)
         upper[: lifted.equalities] = 0
         start = lifted.point(guesses[-1])
+        start[lifted.roots] += 1e-3  # the cones divide by their roots
         least = np.full(len(start), -np.inf)
         least[lifted.roots] = 0
         found = self._solver(x0=start, p=data, lbx=least, lbg=0, ubg=upper)
