@@ -12,7 +12,7 @@ from rmpc.export.files import table_format
 from rmpc.io.artifacts import is_artifact
 from rmpc.model.arrays import as_number
 from rmpc.model.digits import count
-from rmpc.model.problem import Problem
+from rmpc.model.problem import Problem, reference_size
 from rmpc.mpc.design import Design
 
 
@@ -22,7 +22,7 @@ def export(file: Path, output: Path, reference: str | None, back_off: float, wor
         rmpc.load_design(file) if is_artifact(file) else replace(rmpc.load(file), tube="constant")
     )
     problem = source.problem if isinstance(source, Design) else source
-    size = problem.plant.nx if problem.tracked is None else len(problem.tracked)
+    size = reference_size(problem)
     set_point = None if reference is None else read_vector("--reference", reference, size)
     as_number("--back-off", back_off, 0)
     table_format(output)

@@ -16,6 +16,7 @@ import numpy as np
 from rmpc.model.arrays import Array, as_flag, require
 from rmpc.model.errors import InfeasibleError, InputError, RmpcError
 from rmpc.model.interop import control_labels
+from rmpc.model.problem import reference_size
 from rmpc.mpc.controller import Controller
 from rmpc.mpc.design import Design
 
@@ -50,7 +51,7 @@ def controller_system(
     inputs = problem.measurement.names if problem.measurement else plant.x_names
     steps = _Steps(controller, len(inputs), plant.nu)
     if as_flag("tracking", tracking):
-        size = plant.nx if problem.tracked is None else len(problem.tracked)
+        size = reference_size(problem)
         inputs += tuple(f"r{i + 1}" for i in range(size))
     # Functions, unlike bound methods, stay shared when python-control copies the system.
     return control.nlsys(

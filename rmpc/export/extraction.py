@@ -9,7 +9,7 @@ from rmpc.export.terminal_set import terminal_rows
 from rmpc.export.tightening import Tightening
 from rmpc.model.arrays import Array, as_number, as_vector, require
 from rmpc.model.errors import InfeasibleError, InputError
-from rmpc.model.problem import measured_matrix
+from rmpc.model.problem import measured_matrix, reference_size
 from rmpc.mpc.design import Design
 from rmpc.mpc.online import BACK_OFF, OnlineProblem
 from rmpc.mpc.prediction import offset_cost
@@ -83,7 +83,7 @@ def _steady_state(online: OnlineProblem, reference: Any) -> tuple[Array, Array]:
         reference = default_reference(problem)
     xi = np.eye(1, len(G.scale), len(G.scale) - 1).ravel()
     if reference is not None:
-        size = nx if problem.tracked is None else len(problem.tracked)
+        size = reference_size(problem)
         H, g = offset_cost(online.nominal, G, online.tube.terminal.P)
         pull, unit = g @ as_vector("reference", reference, size) - H @ xi, G.scale[G.theta]
         curvature = H.toarray()[G.theta, G.theta] * np.outer(unit, unit)

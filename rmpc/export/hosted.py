@@ -9,6 +9,7 @@ import numpy as np
 
 from rmpc.model.arrays import Array, as_vector, require
 from rmpc.model.errors import InfeasibleError, InputError
+from rmpc.model.problem import first_estimate
 
 if TYPE_CHECKING:
     from rmpc.export.tightening import Tightening
@@ -51,13 +52,7 @@ class HostedController:
                 default, or else zero.
         """
         problem = self._tightening.problem
-        if estimate is not None and not problem.measurement:
-            raise InputError(
-                "estimate needs a problem with a measurement: this one sees the state."
-            )
-        if estimate is None:
-            estimate = np.zeros(problem.plant.nx) if problem.x0 is None else problem.x0
-        self._x = as_vector("estimate", estimate, problem.plant.nx)
+        self._x = first_estimate(problem, estimate)
         self._xi = np.zeros(len(self._tightening.feedback.A))
         self._inputs = np.zeros((0, problem.plant.nu))
         self._reference: tuple[Any, ...] = ()

@@ -142,7 +142,7 @@ class Problem:
 
     def _check_references(self) -> None:
         self._optional("tracked", as_matrix, None, self.plant.nx)
-        size = self.plant.nx if self.tracked is None else len(self.tracked)
+        size = reference_size(self)
         if size == 0:
             raise InputError("tracked must have at least one row.")
         if self.offset_weight is not None:
@@ -174,6 +174,20 @@ def signal_name(problem: Problem, signal: Signal) -> str:
     if signal.kind == "y" and problem.measurement:
         return problem.measurement.names[signal.entry]
     return getattr(problem.plant, f"{signal.kind}_names")[signal.entry]
+
+
+def first_estimate(problem: Problem, estimate: Any) -> Array:
+    """Return the state that a run is believed to start at: `estimate`, else x0, else zero."""
+    if estimate is not None and not problem.measurement:
+        raise InputError("estimate needs a problem with a measurement: this one sees the state.")
+    if estimate is None:
+        estimate = np.zeros(problem.plant.nx) if problem.x0 is None else problem.x0
+    return as_vector("estimate", estimate, problem.plant.nx)
+
+
+def reference_size(problem: Problem) -> int:
+    """Return the number of entries in a set-point."""
+    return problem.plant.nx if problem.tracked is None else len(problem.tracked)
 
 
 def measured_matrix(problem: Problem) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from rmpc.certify.records import DesignRecord
 from rmpc.model.arrays import Array, as_flag, as_number, as_vector
 from rmpc.model.errors import InputError, RmpcWarning
-from rmpc.model.problem import Problem, measured_matrix
+from rmpc.model.problem import Problem, first_estimate, measured_matrix, reference_size
 from rmpc.mpc.course import Course
 from rmpc.mpc.online import OnlineProblem, Plan
 from rmpc.mpc.planner import Planner
@@ -58,13 +58,7 @@ class Controller:
                 default, or else zero. The true state must lie within `initial_error` of it.
         """
         problem = self._problem
-        if estimate is not None and not problem.measurement:
-            raise InputError(
-                "estimate needs a problem with a measurement: this one sees the state."
-            )
-        if estimate is None:
-            estimate = np.zeros(problem.plant.nx) if problem.x0 is None else problem.x0
-        self._estimate = as_vector("estimate", estimate, problem.plant.nx)
+        self._estimate = first_estimate(problem, estimate)
         self._reference, self._tube = default_reference(problem), 0
         self._course: Course | None = None
         self._certified, self._feasible, self._settled = True, True, False
@@ -83,8 +77,7 @@ class Controller:
         """
         y = self._as_measurement(x)
         if reference is not None:
-            tracked = self._problem.tracked
-            size = self._problem.plant.nx if tracked is None else len(tracked)
+            size = reference_size(self._problem)
             self._reference, self._settled = as_vector("reference", reference, size), False
         course = self._course
         if course is None:

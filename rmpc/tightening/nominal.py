@@ -11,7 +11,7 @@ from rmpc.model.arrays import Array
 from rmpc.model.constraints import Signal
 from rmpc.model.errors import NotCertifiableError
 from rmpc.model.plant import Plant, shift_loop
-from rmpc.model.problem import Problem, signal_rows
+from rmpc.model.problem import Problem, reference_size, signal_rows
 from rmpc.model.sets import unit_balls
 
 
@@ -99,7 +99,7 @@ def default_reference(problem: Problem) -> Array | None:
     plant, tracked = problem.plant, problem.tracked
     tracks = problem.references or tracked is not None or problem.offset_weight is not None
     if tracks or unit_balls(problem.disturbance, plant.nw).center.any():
-        return np.zeros(plant.nx if tracked is None else len(tracked))
+        return np.zeros(reference_size(problem))
     return None
 
 
