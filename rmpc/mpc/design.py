@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from rmpc.certify.records import DesignRecord, Tube
 from rmpc.certify.verify import verify
@@ -42,6 +44,7 @@ class Design(DesignRecord):
         require("problem", self.problem, Problem, "a Problem")
         if not (verdict := verify(self)):
             raise InvalidCertificateError(f"{verdict} After changing a problem, design it again.")
+        _freeze(self.tubes)
 
     @property
     def K(self) -> Array:
@@ -88,4 +91,16 @@ def already_verified(problem: Problem, tubes: tuple[Tube, ...]) -> Design:
     """Return the design of tubes that the caller has just verified for this problem."""
     design = object.__new__(Design)
     assign(design, problem=problem, tubes=tubes)
+    _freeze(tubes)
     return design
+
+
+def _freeze(item: Any) -> None:
+    """Make every array read-only, so that what was verified is what runs."""
+    if isinstance(item, np.ndarray):
+        item.flags.writeable = False
+    elif is_dataclass(item):
+        _freeze(vars(item))
+    elif isinstance(item, dict | list | tuple):
+        for part in item.values() if isinstance(item, dict) else item:
+            _freeze(part)

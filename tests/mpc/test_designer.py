@@ -115,3 +115,11 @@ def test_a_cost_that_overlooks_states_and_a_range_of_next_to_no_width(Q, width):
     certain = rmpc.Plant([[0.6, 0], [0.3, 0.7]], Bu=plant.Bu, Bw=plant.Bw)
     exact = rmpc.design(replace(design.problem, plant=certain, uncertainty=None)).margins
     assert [m.margin for m in design.margins] == pytest.approx([m.margin for m in exact], rel=2e-3)
+
+
+def test_a_verified_design_cannot_be_edited_in_place():
+    design = rmpc.design(rmpc.Problem(rmpc.Plant(1, Bu=1, Bw=1), None, rmpc.Box(0.1)))
+    tube = design.tubes[0]
+    for array in (design.K, tube.terminal.K, tube.signals[0].growth):
+        with pytest.raises(ValueError, match="read-only"):
+            array *= -1
