@@ -13,7 +13,7 @@ from plants import mass_chain
 
 import rmpc
 from rmpc.analysis.loop import Loop
-from rmpc.certify.tubes import check_tube
+from rmpc.certify.tubes.tube import check_tube
 from rmpc.model.uncertainty import center_gain
 from rmpc.support.arrays import Array
 from rmpc.support.threads import one_thread

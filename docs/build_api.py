@@ -10,6 +10,7 @@ import rmpc
 
 TOPICS = {
     "model": "Describing a problem",
+    "modelling": "Ways to state a plant",
     "members": "True uncertainties",
     "io": "Files",
     "analysis": "Bounds",
@@ -83,4 +84,4 @@ def page() -> str:
 
 
 if __name__ == "__main__":
-    Path(__file__).with_name("api.md").write_text(page(), encoding="utf-8")
+    (Path(__file__).parent / "reference" / "api.md").write_text(page(), encoding="utf-8")

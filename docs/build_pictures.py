@@ -65,8 +65,8 @@ def main(wanted: list[str]) -> None:
     """Draw the pictures of these pages, such as "tutorial" or "README", or else all."""
     plt.switch_backend("agg")
     plt.rcParams.update({"figure.figsize": (9, 3.2), "figure.constrained_layout.use": True})
-    for page in sorted(DOCS.glob("*.md")):
-        shown = re.search(r"\]\((pictures/[\w-]+\.png)\)", page.read_text(encoding="utf-8"))
+    for page in sorted(DOCS.rglob("*.md")):
+        shown = re.search(r"\]\([./]*(pictures/[\w-]+\.png)\)", page.read_text(encoding="utf-8"))
         if shown and (page.stem in wanted or not wanted):
             save(figure_of(page), DOCS / shown[1])
     if "README" in wanted or not wanted:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import rmpc
-from rmpc.export.codegen.selftest import AGREEMENT
+from rmpc.codegen.selftest import AGREEMENT
 
 LOST, WRONG, NO_FORECAST = 17, 13, 19  # the periods of the faults; primes, so that they also meet
 PUSH = 0.3  # of a state's typical size: the spread of a wrong measurement

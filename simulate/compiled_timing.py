@@ -28,8 +28,8 @@ from plain import Array, PlainMpc, Task
 from threadpoolctl import threadpool_limits
 
 import rmpc
-from rmpc.export.codegen.library import load
-from rmpc.export.codegen.source import generate
+from rmpc.codegen.library import load
+from rmpc.codegen.source import generate
 
 REPEATS = 10
 WORST_GOAL = 2.0

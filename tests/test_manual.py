@@ -11,10 +11,10 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
-from rmpc.export.codegen.library import find_compiler
+from rmpc.codegen.library import find_compiler
 
 ROOT = Path(__file__).parents[1]
-PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def text_of(page):
@@ -56,4 +56,4 @@ def test_every_link_leads_somewhere(page):
 
 def test_the_api_reference_is_current():
     built = runpy.run_path(str(ROOT / "docs" / "build_api.py"))["page"]()
-    assert built == text_of(ROOT / "docs" / "api.md"), "Run python docs/build_api.py."
+    assert built == text_of(ROOT / "docs" / "reference" / "api.md"), "Run python docs/build_api.py."

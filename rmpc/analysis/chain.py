@@ -1,4 +1,4 @@
-"""The chain of dissipation inequalities as a semidefinite program (docs/theory.md, "The chain").
+"""The chain of dissipation inequalities as a semidefinite program (theory.md, "The chain").
 
 With look-back 0 the kinds "peak" and "reach" are the paper's Theorems 1 to 3.
 """

@@ -21,15 +21,15 @@ from rmpc.analysis.small_gain import propose_small_gain
 from rmpc.analysis.task import Task
 from rmpc.analysis.tuning import Fixed, cost_of, tightest, verified
 from rmpc.certify import loops
-from rmpc.certify.records import Certificate, Chain, Claim, PiecewiseSmallGain, Series
+from rmpc.certify.records.design import Certificate, Chain, Claim, PiecewiseSmallGain, Series
 from rmpc.certify.verify import check_certificate
 from rmpc.members.realisations import Witness
 from rmpc.model.plant import Plant
 from rmpc.model.problem import Problem
-from rmpc.model.sampling.gaps import warn_of_sampling_gap
-from rmpc.model.sampling.open_loop import open_loop_form
 from rmpc.model.sets import Ball, Set
 from rmpc.model.uncertainty import Uncertainty
+from rmpc.standard.sampling.gaps import warn_of_sampling_gap
+from rmpc.standard.sampling.open_loop import open_loop_form
 from rmpc.support import outputs
 from rmpc.support.digits import OUTWARD
 from rmpc.support.effort import EFFORTS, effort_level

@@ -6,7 +6,7 @@ from rmpc.analysis.iqc.selection import Settings
 from rmpc.analysis.rate_search import rate_floor
 from rmpc.analysis.task import Task, solve
 from rmpc.analysis.tuning import affordable_lookback, cost_of
-from rmpc.certify.records import Chain, PiecewiseSmallGain, Series
+from rmpc.certify.records.design import Chain, PiecewiseSmallGain, Series
 from rmpc.support.arrays import Array
 from rmpc.support.effort import EFFORTS
 

@@ -13,7 +13,7 @@ from rmpc.analysis.gain import refuter, stable_task
 from rmpc.analysis.sampled import true_points
 from rmpc.analysis.task import Solution
 from rmpc.analysis.tuning import Fixed, tightest, verified
-from rmpc.certify.records import Certificate, Claim
+from rmpc.certify.records.design import Certificate, Claim
 from rmpc.certify.verify import check_certificate
 from rmpc.members.realisations import Witness
 from rmpc.model.plant import Plant

@@ -15,8 +15,8 @@ from rmpc.members.loop import Loop
 from rmpc.members.realisations import Witness
 from rmpc.model.plant import shift_loop
 from rmpc.model.problem import Problem
-from rmpc.model.sampling.source import ContinuousModel, continuous_model, held_matrices
 from rmpc.model.uncertainty import Block, Interval, place
+from rmpc.standard.sampling.source import ContinuousModel, continuous_model, held_matrices
 from rmpc.support.arrays import Array
 
 _ROUNDING = 1e-12  # of the largest singular value: rounding must not pass for volume

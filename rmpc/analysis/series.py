@@ -4,7 +4,7 @@ import numpy as np
 
 from rmpc.analysis.coordinates import signal_sizes
 from rmpc.analysis.loop import Loop, gramian, spectral_radius
-from rmpc.certify.records import Series
+from rmpc.certify.records.design import Series
 from rmpc.support.arrays import Array
 from rmpc.support.digits import OUTWARD
 

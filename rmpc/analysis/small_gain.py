@@ -1,4 +1,4 @@
-"""Choose the cells and the rate of a small-gain proof (docs/theory.md, "Small gain")."""
+"""Choose the cells and the rate of a small-gain proof (theory.md, "Small gain")."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,12 +9,17 @@ import numpy as np
 
 from rmpc.analysis import loop as floating
 from rmpc.analysis.loop import spectral_radius
-from rmpc.certify.cells import Cover, cell_count, cover
-from rmpc.certify.exact import Matrix
+from rmpc.certify.arithmetic.exact import Matrix
 from rmpc.certify.loops import Loop
-from rmpc.certify.records import PiecewiseSmallGain
-from rmpc.certify.recursion import MAX_LAGS, DepartureBound, ImpulseBounds, bounds_on
-from rmpc.certify.responses import MAX_SPAN, absolute_responses, block_norms, guessed_orbit
+from rmpc.certify.records.design import PiecewiseSmallGain
+from rmpc.certify.small_gain.cells import Cover, cell_count, cover
+from rmpc.certify.small_gain.recursion import MAX_LAGS, DepartureBound, ImpulseBounds, bounds_on
+from rmpc.certify.small_gain.responses import (
+    MAX_SPAN,
+    absolute_responses,
+    block_norms,
+    guessed_orbit,
+)
 from rmpc.model.sets import slices
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InvalidCertificateError

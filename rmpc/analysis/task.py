@@ -14,7 +14,7 @@ from rmpc.analysis.solvers.affine import form
 from rmpc.analysis.solvers.derived_impulse import impulse_from_peak
 from rmpc.analysis.solvers.program import ConicProgram
 from rmpc.analysis.solvers.reduced import solve_by_riccati
-from rmpc.certify.records import Chain, Multiplier
+from rmpc.certify.records.design import Chain, Multiplier
 from rmpc.support.arrays import Array
 from rmpc.support.digits import OUTWARD
 

@@ -1,15 +1,15 @@
 """Check the certificate of a peak or of a reachable ellipsoid."""
 
-from rmpc.certify.chains import check_reach
-from rmpc.certify.envelopes import precise
+from rmpc.certify.arithmetic.envelopes import precise
+from rmpc.certify.chains.chain import check_reach
 from rmpc.certify.evidence import weigh_proofs
-from rmpc.certify.fields import ensure, instance, magnitudes, symmetric
 from rmpc.certify.loops import open_loop
-from rmpc.certify.records import Certificate, Chain, Claim
+from rmpc.certify.records.design import Certificate, Chain, Claim
+from rmpc.certify.records.fields import ensure, instance, magnitudes, symmetric
 from rmpc.model.plant import Plant
-from rmpc.model.sampling.open_loop import open_loop_form
 from rmpc.model.sets import require_set
 from rmpc.model.uncertainty import as_blocks
+from rmpc.standard.sampling.open_loop import open_loop_form
 from rmpc.support.errors import InputError, InvalidCertificateError, NotCertifiableError
 
 

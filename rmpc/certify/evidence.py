@@ -6,14 +6,21 @@ from dataclasses import dataclass, field
 import numpy as np
 from flint import arb
 
-from rmpc.certify.chains import check_chain, price
-from rmpc.certify.envelopes import Envelope, as_balls, greatest, least, least_entries, least_total
-from rmpc.certify.exact import rational
-from rmpc.certify.fields import ensure, instance, sequence, within
+from rmpc.certify.arithmetic.envelopes import (
+    Envelope,
+    as_balls,
+    greatest,
+    least,
+    least_entries,
+    least_total,
+)
+from rmpc.certify.arithmetic.exact import rational
+from rmpc.certify.chains.chain import check_chain, price
+from rmpc.certify.chains.series import check_series
 from rmpc.certify.loops import Loop
-from rmpc.certify.records import Chain, PiecewiseSmallGain, Series
-from rmpc.certify.recursion import ImpulseBounds, check_recursion
-from rmpc.certify.series import check_series
+from rmpc.certify.records.design import Chain, PiecewiseSmallGain, Series
+from rmpc.certify.records.fields import ensure, instance, sequence, within
+from rmpc.certify.small_gain.recursion import ImpulseBounds, check_recursion
 from rmpc.support.arrays import Array
 
 

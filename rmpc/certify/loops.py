@@ -1,4 +1,4 @@
-"""The loops that proofs speak of, rebuilt exactly from the problem (docs/theory.md).
+"""The loops that proofs speak of, rebuilt exactly from the problem (theory.md).
 
 Each signal is the matrix that gives it from the loop's variables.
 """
@@ -9,15 +9,16 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from rmpc.certify.definite import is_positive
-from rmpc.certify.exact import Matrix, form, selectors, stack
-from rmpc.certify.fields import ensure
+from rmpc.certify.arithmetic.definite import is_positive
+from rmpc.certify.arithmetic.exact import Matrix, form, selectors, stack
+from rmpc.certify.records.fields import ensure
 from rmpc.model.constraints import Signal, mixed_rows
 from rmpc.model.feedback import LinearController
 from rmpc.model.plant import Plant
-from rmpc.model.problem import Problem, measured_matrix
 from rmpc.model.sets import Ellipsoid, Set, UnitBalls, set_factors, slices, unit_balls
+from rmpc.model.signals import measured_matrix
 from rmpc.model.uncertainty import Block
+from rmpc.standard.form import StandardForm
 from rmpc.support.errors import InvalidCertificateError
 
 
@@ -110,7 +111,7 @@ def open_loop(plant: Plant, uncertainty: tuple[Block, ...], disturbance: Set) ->
 
 
 def nominal(
-    problem: Problem, center: Matrix, signals: list[Signal], x: Matrix, w: Matrix, u: Matrix
+    problem: StandardForm, center: Matrix, signals: list[Signal], x: Matrix, w: Matrix, u: Matrix
 ) -> tuple[Matrix, Matrix]:
     """Return x+, and the signals followed by q, when p = center·q."""
     plant = problem.plant
@@ -123,7 +124,7 @@ def nominal(
     return x_next, stack(_pick(problem, signals, x, u, z, y), q)
 
 
-def observer(problem: Problem, center: Matrix, K: Matrix, L: Matrix) -> Feedback:
+def observer(problem: StandardForm, center: Matrix, K: Matrix, L: Matrix) -> Feedback:
     """Return u = K x̂, where x̂ = ξ + L (y − C ξ) and ξ+ follows the nominal model from x̂."""
     nx, C = problem.plant.nx, Matrix.of(measured_matrix(problem))
     xi, y = selectors(nx, len(C))
@@ -134,7 +135,11 @@ def observer(problem: Problem, center: Matrix, K: Matrix, L: Matrix) -> Feedback
 
 
 def error_system(
-    problem: Problem, center: Matrix, feedback: Feedback, signals: list[Signal], start: Set | None
+    problem: StandardForm,
+    center: Matrix,
+    feedback: Feedback,
+    signals: list[Signal],
+    start: Set | None,
 ) -> ErrorSystem:
     """Return the distance of the true loop from a nominal one, which starts within `start`."""
     plant, C = problem.plant, Matrix.of(measured_matrix(problem))
@@ -162,7 +167,7 @@ def error_system(
 
 
 def _pick(
-    problem: Problem, signals: list[Signal], x: Matrix, u: Matrix, z: Matrix, y: Matrix
+    problem: StandardForm, signals: list[Signal], x: Matrix, u: Matrix, z: Matrix, y: Matrix
 ) -> Matrix:
     Hx, Hu = map(Matrix.of, mixed_rows(problem.constraints, problem.plant))
     table = {"x": x, "u": u, "z": z, "y": y, "h": Hx @ x + Hu @ u}

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from rmpc.certify.fields import ensure
+from rmpc.certify.records.fields import ensure
 from rmpc.model.constraints import mixed_rows
 from rmpc.model.plant import MATRICES, operating_point
 from rmpc.model.problem import Problem, first_estimate
-from rmpc.model.sampling.source import continuous_model
 from rmpc.model.sets import Ellipsoid, Set, set_factors, unit_balls
+from rmpc.standard.sampling.source import continuous_model
 
 CERTIFICATE = ("plant", "uncertainty", "disturbance")
 SAFETY = (

@@ -1,28 +1,44 @@
-"""Check that a linear controller keeps the constraints (docs/certificates.md, "Safety")."""
+"""Check that a linear controller keeps the constraints (certificates.md, "Safety")."""
 
 from typing import NamedTuple
 
 import numpy as np
 from flint import arb, arb_poly
 
-from rmpc.certify.definite import is_positive
-from rmpc.certify.envelopes import float_above, greatest, least, least_entries, least_total, precise
+from rmpc.certify.arithmetic.definite import is_positive
+from rmpc.certify.arithmetic.envelopes import (
+    float_above,
+    greatest,
+    least,
+    least_entries,
+    least_total,
+    precise,
+)
+from rmpc.certify.arithmetic.exact import Matrix, form, selectors, stack
+from rmpc.certify.chains.series import as_array, orbit, times
 from rmpc.certify.evidence import Evidence, weigh_proofs
-from rmpc.certify.exact import Matrix, form, selectors, stack
-from rmpc.certify.fields import ensure, floats, indices, instance, sequence, symmetric, within
 from rmpc.certify.loops import ErrorSystem, Feedback, Loop, cover, error_system, nominal
-from rmpc.certify.safety_record import (
+from rmpc.certify.records.fields import (
+    ensure,
+    floats,
+    indices,
+    instance,
+    sequence,
+    symmetric,
+    within,
+)
+from rmpc.certify.records.safety import (
     MAX_FOLLOWED_STEPS,
     SafetyRecord,
     constrained_signals,
-    subject,
+    linear_loop,
 )
-from rmpc.certify.series import as_array, orbit, times
-from rmpc.certify.tubes import check_stability
+from rmpc.certify.tubes.tube import check_stability
 from rmpc.model.constraints import Limit, Signal
-from rmpc.model.problem import Problem, measured_matrix, signal_name
-from rmpc.model.sampling.discrete_form import names_between_samples
+from rmpc.model.problem import Problem
 from rmpc.model.sets import Set
+from rmpc.model.signals import measured_matrix, signal_name
+from rmpc.standard.sampling.discrete_form import names_between_samples
 from rmpc.support.errors import InputError, InvalidCertificateError, NotCertifiableError
 
 
@@ -49,8 +65,8 @@ def prove_extremes(record: SafetyRecord) -> list[float]:
     """Return for each limit a value, rounded outward, that its signal never passes."""
     instance("problem", record.problem, Problem)
     try:
-        problem = record._standard
-        controller, start = subject(problem)
+        problem = record.standard
+        controller, start = linear_loop(problem)
     except (InputError, NotCertifiableError) as error:
         raise InvalidCertificateError(str(error)) from None
     feedback, signals = Feedback.of(controller), constrained_signals(problem)
@@ -78,7 +94,7 @@ def _extreme(record: SafetyRecord, limit: Limit, reach: dict[tuple[Signal, int],
     names = {limit.name}
     if record.problem.constraints.between_samples:
         names |= set(names_between_samples(record.problem, limit))
-    sign, rows = limit.sign, [each for each in record._standard.limits if each.name in names]
+    sign, rows = limit.sign, [each for each in record.standard.limits if each.name in names]
     height = max(sign * reach[row.signal, sign] for row in rows)
     if rows[0].bound != limit.bound:  # the standard form counts from the operating point
         height = float_above(arb(height) + sign * (arb(limit.bound) - rows[0].bound))
@@ -89,7 +105,7 @@ def _nominal_run(
     record: SafetyRecord, center: Matrix, feedback: Feedback, start: Set
 ) -> list[_Course]:
     """Return the signals, then q, with Δ, w and the start at their centres."""
-    problem, plant = record._standard, record._standard.plant
+    problem, plant = record.standard, record.standard.plant
     (steps,) = indices("steps", [record.steps], MAX_FOLLOWED_STEPS + 1)
     ensure(steps, "steps must be positive.")
     x, xi, one = selectors(plant.nx, len(feedback.A), 1)

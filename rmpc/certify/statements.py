@@ -1,11 +1,12 @@
 """What a valid record proves, and under which assumptions, in words."""
 
 from rmpc.certify.ownership import remembers_inputs
-from rmpc.certify.records import Claim, DesignRecord
-from rmpc.certify.safety_record import SafetyRecord
-from rmpc.model.problem import Problem, signal_name
-from rmpc.model.sampling.gaps import sampling_gap
-from rmpc.model.sampling.source import continuous_model
+from rmpc.certify.records.design import Claim, DesignRecord, standard_of
+from rmpc.certify.records.safety import SafetyRecord
+from rmpc.model.problem import Problem
+from rmpc.model.signals import signal_name
+from rmpc.standard.sampling.gaps import sampling_gap
+from rmpc.standard.sampling.source import continuous_model
 from rmpc.support.digits import up
 
 Statements = tuple[list[str], list[str]]
@@ -93,7 +94,7 @@ def of_safety(record: SafetyRecord, extremes: list[float]) -> Statements:
 
 
 def _margins(design: DesignRecord) -> list[str]:
-    form = design._standard
+    form = standard_of(design)
     limited = {limit.signal for limit in form.limits}
     margins = [
         f"{signal_name(form, bound.signal)} {up(bound.margin)}"

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from rmpc.certify import ownership, statements
 from rmpc.certify.certificates import check_certificate
-from rmpc.certify.fields import ensure, sequence, within
-from rmpc.certify.polytopes import check_polytopes
-from rmpc.certify.records import Certificate, DesignRecord
-from rmpc.certify.regulator import check_feedforward, check_regulator
+from rmpc.certify.polytopes.reachable import check_polytopes
+from rmpc.certify.records.design import Certificate, DesignRecord, standard_of
+from rmpc.certify.records.fields import ensure, sequence, within
+from rmpc.certify.records.safety import SafetyRecord
 from rmpc.certify.safety import check_safety
-from rmpc.certify.safety_record import SafetyRecord
-from rmpc.certify.tubes import check_tube
+from rmpc.certify.tubes.regulator import check_feedforward, check_regulator
+from rmpc.certify.tubes.tube import check_tube
 from rmpc.model.problem import Problem
 from rmpc.support.arrays import require
 from rmpc.support.effort import report_progress
@@ -81,17 +81,17 @@ def _check(item: Record) -> tuple[Problem, tuple[str, ...], list[str], list[str]
     ensure(tubes, "A design needs at least one tube.")
     for i, tube in enumerate(tubes):
         with within(f"tube {i + 1}"):
-            check_tube(item._standard, tube)
+            check_tube(standard_of(item), tube)
         report_progress("Verifying the tubes", i + 1, len(tubes))
     first = tubes[0]
     ensure(all((t.center == first.center).all() for t in tubes), "The tubes' centres differ.")
     with within("feedforward"):
-        check_feedforward(item._standard, first.center, item.feedforward)
+        check_feedforward(standard_of(item), first.center, item.feedforward)
     with within("regulator"):
         ensure(item.regulator is not None or not item.problem.offset_free, "offset_free needs one.")
         if item.regulator is not None:
-            check_regulator(item._standard, first.center, first.terminal.K, item.regulator)
+            check_regulator(standard_of(item), first.center, first.terminal.K, item.regulator)
     if item.polytopes is not None:
         with within("polytopes"):
-            check_polytopes(item._standard, item.polytopes)
+            check_polytopes(standard_of(item), item.polytopes)
     return item.problem, ownership.DESIGN, *statements.of_design(item)

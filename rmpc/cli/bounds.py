@@ -5,7 +5,7 @@ from typing import Any
 
 from rmpc.analysis.gain import peak_gain
 from rmpc.analysis.reach import reachable_set
-from rmpc.certify.records import Certificate, Chain
+from rmpc.certify.records.design import Certificate, Chain
 from rmpc.cli.answer import YES, Answer, to_json
 from rmpc.cli.outputs import check_outputs, save_plot, wrote
 from rmpc.cli.terminal import table

@@ -6,8 +6,8 @@ import rmpc
 from rmpc.cli.answer import YES, Answer
 from rmpc.cli.control import Work, design_text
 from rmpc.cli.outputs import check_folder, make_folder, wrote
-from rmpc.export.codegen.selftest import selftest
-from rmpc.export.codegen.source import check_request, generate
+from rmpc.codegen.selftest import selftest
+from rmpc.codegen.source import check_request, generate
 from rmpc.io.artifacts import is_artifact
 from rmpc.io.disk import write_atomically
 from rmpc.synthesis.design import Design

@@ -10,7 +10,7 @@ from rmpc.cli.outputs import check_outputs, save_plot, wrote
 from rmpc.cli.terminal import table
 from rmpc.io.artifacts import is_artifact
 from rmpc.io.disk import located
-from rmpc.io.matlab_text import read_literal
+from rmpc.io.expressions.matlab_text import read_literal
 from rmpc.model.problem import Problem
 from rmpc.mpc.backends.registry import COMPILED, backend_for
 from rmpc.report.performance import performance_lines
@@ -66,8 +66,8 @@ class Trial:
         problem = source.problem if isinstance(source, Design) else source
         self._start(problem)
         if self.solver == COMPILED:
-            from rmpc.export.codegen import library
-            from rmpc.export.codegen import source as c_source
+            from rmpc.codegen import library
+            from rmpc.codegen import source as c_source
 
             c_source.check_request(problem)
             library.require_compiler()

@@ -10,7 +10,8 @@ from rmpc.cli.outputs import check_outputs, wrote
 from rmpc.export.extraction import tightening_of
 from rmpc.export.files import table_format
 from rmpc.io.artifacts import is_artifact
-from rmpc.model.problem import Problem, reference_size
+from rmpc.model.problem import Problem
+from rmpc.model.signals import reference_size
 from rmpc.support.arrays import as_number
 from rmpc.support.digits import count
 from rmpc.synthesis.design import Design

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rmpc.certify.records import DesignRecord
+from rmpc.certify.records.design import DesignRecord
 from rmpc.certify.verify import Verdict, verify
 from rmpc.export.extraction import tightening_of
 from rmpc.export.files import read_table

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rmpc.model.builders.interop import control_labels
-from rmpc.model.problem import reference_size
+from rmpc.model.signals import reference_size
+from rmpc.modelling.interop import control_labels
 from rmpc.mpc.controller import Controller
 from rmpc.support.arrays import Array, as_flag, require
 from rmpc.support.errors import InfeasibleError, InputError, RmpcError

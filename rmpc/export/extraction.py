@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from rmpc.certify.records import tube_feedback
+from rmpc.certify.records.design import standard_of, tube_feedback
 from rmpc.export.terminal_set import terminal_rows
 from rmpc.export.tightening import Tightening, with_proof
-from rmpc.model.problem import Problem, measured_matrix, reference_size
-from rmpc.mpc.online import BACK_OFF, OnlineProblem
+from rmpc.model.problem import Problem
+from rmpc.model.signals import measured_matrix, reference_size
+from rmpc.mpc.limits.check import BACK_OFF, OnlineProblem
 from rmpc.support.arrays import Array, as_number, as_vector, require
 from rmpc.support.errors import InfeasibleError, InputError
 from rmpc.support.threads import one_thread
@@ -31,7 +32,7 @@ def tightening_of(
         InfeasibleError: That steady state is not strictly inside the tightened limits.
     """
     require("design", design, Design, "a Design, from rmpc.design or rmpc.load_design")
-    problem, tube = design._standard, design.tubes[0]
+    problem, tube = standard_of(design), design.tubes[0]
     _refuse_extras(design.problem)
     if problem.tube != "constant":
         raise InputError(

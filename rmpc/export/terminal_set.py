@@ -1,4 +1,4 @@
-"""A design's terminal steps and terminal set as one polytope (docs/integration.md).
+"""A design's terminal steps and terminal set as one polytope (integration.md).
 
 With the limits G d ≤ 1 on the distance d from the steady state, and Ψ = Φ/λ, the set is ::
 
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linprog
 
-from rmpc.certify.records import Terminal
+from rmpc.certify.records.design import Terminal
 from rmpc.support.arrays import Array
 from rmpc.support.effort import report_progress
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rmpc.certify.records import DesignRecord
+from rmpc.certify.records.design import DesignRecord
 from rmpc.export.files import write_table
 from rmpc.export.hosted import HostedController
 from rmpc.io import artifacts

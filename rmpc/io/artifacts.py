@@ -6,8 +6,8 @@ import json
 import re
 from typing import TYPE_CHECKING, Any
 
-from rmpc.certify.records import Certificate, DesignRecord
-from rmpc.certify.safety_record import SafetyRecord
+from rmpc.certify.records.design import Certificate, DesignRecord
+from rmpc.certify.records.safety import SafetyRecord
 from rmpc.io.codec import decode, encode
 from rmpc.io.disk import AnyPath, as_path, located, read_text, write_atomically
 from rmpc.io.syntax import check_nesting, parse_json

@@ -9,14 +9,14 @@ import numpy as np
 from rmpc.io.codec import required_fields
 from rmpc.io.disk import located
 from rmpc.io.values import Values
-from rmpc.model.builders.actuators import add_input_delay, add_input_dynamics, add_input_gain
-from rmpc.model.builders.discretisation import zero_order_hold
-from rmpc.model.builders.parameters import Parameter, add_parameters
-from rmpc.model.builders.vertex_models import check_vertex_count, plant_from_vertices
-from rmpc.model.builders.weights import transfer_function, tustin
 from rmpc.model.kinds import KINDS
 from rmpc.model.plant import MATRICES, Plant
 from rmpc.model.uncertainty import Block, as_blocks
+from rmpc.modelling.actuators import add_input_delay, add_input_dynamics, add_input_gain
+from rmpc.modelling.discretisation import zero_order_hold
+from rmpc.modelling.parameters import Parameter, add_parameters
+from rmpc.modelling.vertex_models import check_vertex_count, plant_from_vertices
+from rmpc.modelling.weights import transfer_function, tustin
 from rmpc.support.arrays import as_array, as_choice, as_flag
 from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_VERTICES

@@ -1,4 +1,4 @@
-"""Problem files, in TOML or JSON. docs/problem-file.md is their reference."""
+"""Problem files, in TOML or JSON. problem-file.md is their reference."""
 
 import re
 import warnings
@@ -20,11 +20,12 @@ from rmpc.io.plant_tables import (
 from rmpc.io.set_tables import SET_KEYS, read_set
 from rmpc.io.syntax import check_keys, check_nesting, parse_json, parse_toml, suggest
 from rmpc.io.values import Values
-from rmpc.model.builders.widening import widen
 from rmpc.model.constraints import Constraints
 from rmpc.model.feedback import LinearController, Measurement
 from rmpc.model.forecast import MeasuredDisturbance
-from rmpc.model.problem import Problem, reference_size
+from rmpc.model.problem import Problem
+from rmpc.model.signals import reference_size
+from rmpc.modelling.widening import widen
 from rmpc.support.arrays import as_array, as_matrix
 from rmpc.support.errors import InputError, RmpcWarning
 from rmpc.support.limits import MAX_PROBLEM_BYTES

@@ -8,16 +8,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rmpc.io.cells import Fits, Wanted
-from rmpc.io.csv_file import read_csv
 from rmpc.io.disk import located, read_bytes, read_text
-from rmpc.io.mat_file import read_mat
-from rmpc.io.matlab_text import read_literal, read_number
-from rmpc.io.matrix_functions import Arithmetic
-from rmpc.io.numpy_file import read_npy, read_npz
+from rmpc.io.expressions.matlab_text import read_literal, read_number
+from rmpc.io.expressions.matrix_functions import Arithmetic
 from rmpc.io.shapes import SERIES, WEIGHTS, column_signal, fits, learn
 from rmpc.io.syntax import check_keys
-from rmpc.io.xlsx_file import read_xlsx
+from rmpc.io.tables.cells import Fits, Wanted
+from rmpc.io.tables.csv_file import read_csv
+from rmpc.io.tables.mat_file import read_mat
+from rmpc.io.tables.numpy_file import read_npy, read_npz
+from rmpc.io.tables.xlsx_file import read_xlsx
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_PROBLEM_BYTES

@@ -4,14 +4,13 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
-import numpy as np
-
-from rmpc.model.constraints import Constraints, Limit, Signal, list_limits, mixed_rows, signal_names
+from rmpc.model.constraints import Constraints, Limit, Signal, list_limits
 from rmpc.model.feedback import LinearController, Measurement, check_sample_time
 from rmpc.model.forecast import MeasuredDisturbance
 from rmpc.model.padding import padded
 from rmpc.model.plant import Plant, operating_point
 from rmpc.model.sets import Ball, Set, scale_set, unit_balls
+from rmpc.model.signals import reference_size, signal_name, stage_weight
 from rmpc.model.uncertainty import Block, as_blocks
 from rmpc.support.arrays import (
     ABSENT,
@@ -219,28 +218,6 @@ class Problem:
                 raise InputError(f"Two constrained signals are named {name!r}: names must differ.")
 
 
-def signal_name(problem: Problem, signal: Signal) -> str:
-    """Return the user's name for a signal."""
-    if signal.kind == "h":
-        return f"h{signal.entry + 1}"
-    if signal.kind == "y" and problem.measurement:
-        return problem.measurement.names[signal.entry]
-    if signal.kind == "y":
-        return problem.plant.x_names[signal.entry]
-    return signal_names(problem.plant, signal.kind)[signal.entry]
-
-
-def stage_weight(problem: Problem) -> Array:
-    """Return W of the stage cost (x, u)ᵀ W (x, u), from Q, R and Qz."""
-    plant = problem.plant
-    W = np.zeros((plant.nx + plant.nu,) * 2)
-    W[: plant.nx, : plant.nx], W[plant.nx :, plant.nx :] = problem.Q, problem.R
-    if problem.Qz is not None:
-        z = np.hstack([plant.Cz, plant.Dzu])
-        W += z.T @ problem.Qz @ z
-    return (W + W.T) / 2
-
-
 def first_estimate(problem: Problem, estimate: Any) -> Array:
     """Return the state that a run is believed to start at: `estimate`, else x0, else x_op."""
     if estimate is not None and not problem.measurement:
@@ -248,44 +225,3 @@ def first_estimate(problem: Problem, estimate: Any) -> Array:
     if estimate is None:
         estimate = operating_point(problem.plant, "x") if problem.x0 is None else problem.x0
     return as_vector("estimate", estimate, problem.plant.nx)
-
-
-def reference_size(problem: Problem) -> int:
-    """Return the number of entries in a set-point."""
-    return problem.plant.nx if problem.tracked is None else len(problem.tracked)
-
-
-def tracked_matrix(problem: Problem) -> Array:
-    """Return S, such that a set-point is one for S x."""
-    return np.eye(problem.plant.nx) if problem.tracked is None else problem.tracked
-
-
-def measured_matrix(problem: Problem) -> Array:
-    """Return C of y = C x + v: the identity if the state is measured."""
-    return problem.measurement.C if problem.measurement else np.eye(problem.plant.nx)
-
-
-def signal_rows(
-    problem: Problem, signals: list[Signal], plant: Plant | None = None
-) -> tuple[Array, Array, Array, Array]:
-    """Return (C, Du, Dp, Dw) with signals = C x + Du u + Dp p + Dw w, noise on y aside.
-
-    A rate du counts as u here, and d is left out: the standard form has neither. `plant` stands in
-    for the problem's own, such as after `shift_loop`.
-    """
-    plant = plant or problem.plant
-    cuts = np.cumsum([plant.nx, plant.nu, plant.np, plant.nw])
-    identity = np.eye(cuts[-1])
-    x, u = identity[: cuts[0]], identity[cuts[0] : cuts[1]]
-    Hx, Hu = mixed_rows(problem.constraints, plant)
-    table = {
-        "x": x,
-        "u": u,
-        "du": u,
-        "z": np.hstack([plant.Cz, plant.Dzu, plant.Dzp, plant.Dzw]),
-        "h": Hx @ x + Hu @ u,
-        "y": measured_matrix(problem) @ x,
-    }
-    rows = np.array([table[kind][entry] for kind, entry in signals]).reshape(-1, cuts[-1])
-    C, Du, Dp, Dw = np.split(rows, cuts[:-1], axis=1)
-    return C, Du, Dp, Dw

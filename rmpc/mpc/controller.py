@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rmpc.analysis.loop import spectral_radius
-from rmpc.certify.records import DesignRecord, Regulator
-from rmpc.mpc.cost import Aim, Cost, Goal, held
-from rmpc.mpc.estimator import Estimator
-from rmpc.mpc.feedforward import KnownResponse
-from rmpc.mpc.online import OnlineProblem, Plan, can_reset
+from rmpc.certify.records.design import DesignRecord, Regulator, standard_of
+from rmpc.mpc.cost.estimator import Estimator
+from rmpc.mpc.cost.objective import Aim, Cost, Goal, held
+from rmpc.mpc.limits.approach import Approach, Promise
+from rmpc.mpc.limits.check import OnlineProblem, Plan, can_reset
+from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.mpc.planner import Planner
-from rmpc.mpc.polytopes import Approach, Promise
 from rmpc.mpc.signals import Signals
 from rmpc.mpc.status import Status
 from rmpc.mpc.tube_state import Start, TubeLaw, TubeState
@@ -67,7 +67,7 @@ class Controller:
         recover: bool = False,
         time_limit: float | None = None,
     ) -> None:
-        self._design, self._problem, self._solver = design, design._standard, solver
+        self._design, self._problem, self._solver = design, standard_of(design), solver
         self._recover = as_flag("recover", recover)
         self._time_limit = None if time_limit is None else as_number("time_limit", time_limit)
         if self._time_limit is not None and self._time_limit <= 0:
@@ -204,7 +204,7 @@ class Controller:
         raise infeasible_start(self._design, self._law(0), start)
 
     def _go_on_in_sets(self, x: Array, goal: Goal, usable: bool) -> Choice | SetChoice:
-        """Hand over to a tube as soon as one has a plan (docs/polytopes.md)."""
+        """Hand over to a tube as soon as one has a plan (polytopes.md)."""
         approach, promise = self._approach, self._promise
         assert approach is not None
         assert promise is not None

@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from rmpc.mpc.backends.base import Backend
+from rmpc.mpc.backends.lifted import Lifted
 from rmpc.mpc.backends.registry import backend_for
-from rmpc.mpc.cost import Cost
-from rmpc.mpc.lifted import Lifted
-from rmpc.mpc.online import Plan, Proposal, StepData
-from rmpc.mpc.screen import Screen
+from rmpc.mpc.cost.objective import Cost
+from rmpc.mpc.limits.check import Plan, Proposal, StepData
+from rmpc.mpc.limits.screen import Screen
 from rmpc.support.arrays import Array
 
 _ROUNDING = 1e-9  # of a row's scale: a shifted plan that is further past a limit refutes the model
@@ -81,7 +81,7 @@ class Planner:
     def screen(self) -> Screen:
         """The quick test that no limit binds."""
         cost = self.cost
-        return Screen(self.online, cost.soft, cost._known_outputs if cost._known else None)
+        return Screen(self.online, cost.soft.limit, cost._known_outputs if cost._known else None)
 
     def clearly_free(self, now: StepData, known: Array) -> Plan | None:
         """Return the plan of least cost if the screen passes it, where that saves any time."""

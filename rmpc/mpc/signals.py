@@ -7,9 +7,11 @@ import numpy as np
 
 from rmpc.model.constraints import ends
 from rmpc.model.plant import operating_point
-from rmpc.model.problem import Problem, first_estimate, measured_matrix, tracked_matrix
+from rmpc.model.problem import Problem, first_estimate
 from rmpc.model.sets import bounding_box
+from rmpc.model.signals import measured_matrix, tracked_matrix
 from rmpc.model.uncertainty import place
+from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array, as_array, as_rows, as_vector
 from rmpc.support.errors import InputError, RmpcWarning
 
@@ -27,7 +29,7 @@ class Signals:
         remembered: The inputs whose past, if it is not u_op, voids the guarantee.
     """
 
-    def __init__(self, problem: Problem, standard: Problem) -> None:
+    def __init__(self, problem: Problem, standard: StandardForm) -> None:
         plant, G = problem.plant, standard.plant
         self._problem, self._standard = problem, standard
         self._physical, self._x_op = plant.nx - plant.carried_states, operating_point(plant, "x")

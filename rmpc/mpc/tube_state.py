@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmpc.certify.records import tube_feedback
+from rmpc.certify.records.design import tube_feedback
 from rmpc.model.constraints import Limit
-from rmpc.model.problem import measured_matrix, signal_rows
-from rmpc.mpc.cost import Aim, Goal
-from rmpc.mpc.feedforward import KnownResponse
-from rmpc.mpc.online import Plan, Proposal, StepData
+from rmpc.model.signals import measured_matrix, signal_rows
+from rmpc.mpc.cost.objective import Aim, Goal
+from rmpc.mpc.limits.check import Plan, Proposal, StepData
+from rmpc.mpc.limits.feedforward import KnownResponse
+from rmpc.mpc.limits.widths import History
 from rmpc.mpc.planner import Planner
-from rmpc.mpc.widths import History
 from rmpc.support.arrays import Array
 
 _NEGLIGIBLE = 1e-9  # of a signal's size: no smaller excursion counts

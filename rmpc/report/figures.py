@@ -11,9 +11,9 @@ from rmpc.analysis.lower.bounds import worst_peak
 from rmpc.analysis.reach import reachable_set
 from rmpc.analysis.task import Task
 from rmpc.analysis.tuning import seconds
-from rmpc.certify.records import Chain
-from rmpc.model.problem import signal_name
+from rmpc.certify.records.design import Chain, standard_of
 from rmpc.model.sets import Ball, Product
+from rmpc.model.signals import signal_name
 from rmpc.report.canvas import offscreen, picture
 from rmpc.report.ellipsoid import plot_shadow
 from rmpc.report.limit_bars import plot_margins
@@ -141,7 +141,7 @@ def _polytopes(results: Results) -> Drawn:
 
 
 def _reachable(results: Results) -> Drawn:
-    problem, system = results.design._standard, _system(results)
+    problem, system = standard_of(results.design), _system(results)
     if reason := _left_out(system, Settings(lookback=2)):
         return None, reason
     plant = system.as_plant()
@@ -160,7 +160,7 @@ def _reachable(results: Results) -> Drawn:
 
 def _rates(results: Results) -> Drawn:
     design, system = results.design, _system(results)
-    problem, bounds = design._standard, design.tubes[0].signals
+    problem, bounds = standard_of(design), design.tubes[0].signals
     row = 0
     if problem.limits:
         (widest,) = tightest_limits(design, None, 1)
@@ -197,7 +197,7 @@ def _step_times(results: Results) -> Drawn:
 
 def _system(results: Results) -> ErrorSystem:
     tube = results.design.tubes[0]
-    return error_system(results.design._standard, tube.K, tube.L)
+    return error_system(standard_of(results.design), tube.K, tube.L)
 
 
 def _unit_balls(system: ErrorSystem) -> Product:

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rmpc.model.constraints import Signal
-from rmpc.model.problem import Problem, signal_name
+from rmpc.model.problem import Problem
+from rmpc.model.signals import signal_name
 from rmpc.report.results import half_ranges
 from rmpc.simulation.run import Run, tracked_rows
 from rmpc.support.arrays import Array

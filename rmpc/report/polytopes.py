@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
+from rmpc.certify.records.design import standard_of
 from rmpc.model.plant import operating_point
-from rmpc.mpc.polytopes import Approach
+from rmpc.mpc.limits.approach import Approach
 from rmpc.report import canvas
 from rmpc.report.canvas import FAINT, GOOD, INK, LITERAL, TRUE, TUBE
 from rmpc.support.arrays import Array
@@ -38,7 +39,7 @@ def plot_polytopes(
         ax.barh(0, high[0] - low[0], left=low[0], color=GOOD, label="invariant set")
         names.append("steps to the invariant set")
     else:
-        of = "" if design._standard.plant.nx == 2 else "shadow of the "
+        of = "" if standard_of(design).plant.nx == 2 else "shadow of the "
         for k, shadow in reversed(list(enumerate(map(_outline, shadows)))):
             label = {len(shadows) - 1: f"{of}polytopes", 0: f"{of}invariant set"}.get(k)
             face, edge = ("#e3f2fb", TUBE) if k else ("#d9f1ea", GOOD)
@@ -59,7 +60,7 @@ def _shadows(design: Design) -> list[Array]:
     """Return the vertices of each set, cut by the limits, on the user's first two states."""
     if design.polytopes is None:
         raise InputError("This design has no polytopes.")
-    limits = Approach(design._standard, design.polytopes).models.state_rows
+    limits = Approach(standard_of(design), design.polytopes).models.state_rows
     origin = operating_point(design.problem.plant, "x")[:2]
     center, shadows = origin + design.polytopes.center[: len(origin)], []
     for each in design.polytopes.sets:

@@ -12,10 +12,10 @@ from rmpc.analysis.loop import open_loop
 from rmpc.analysis.rate_curve import rate_curve
 from rmpc.analysis.task import Task
 from rmpc.analysis.tuning import affordable_lookback
-from rmpc.certify.records import Chain, PiecewiseSmallGain, Series
-from rmpc.model.sampling.open_loop import open_loop_form
+from rmpc.certify.records.design import Chain, PiecewiseSmallGain, Series
 from rmpc.report import canvas
 from rmpc.report.canvas import FAINT, GOOD, INK, LITERAL, TRUE, TUBE
+from rmpc.standard.sampling.open_loop import open_loop_form
 from rmpc.support.digits import down, up
 from rmpc.support.effort import EFFORTS
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from rmpc.certify.records.design import standard_of
 from rmpc.model.plant import operating_point
 from rmpc.model.problem import Problem
 from rmpc.report import canvas
@@ -54,7 +55,7 @@ def plot_tightened(design: Design, campaign: Campaign | None, ax: Axes | None = 
     fixed = {
         b.signal: 0.0 if b.total is None else b.total - b.margin for b in design.tubes[0].signals
     }
-    more = {m.name: fixed[m.signal] for m in design._standard.limits}
+    more = {m.name: fixed[m.signal] for m in standard_of(design).limits}
     tightened = h - np.array([m.margin + more[m.name] for m in design.margins])[rows]
 
     runs = () if campaign is None else campaign.kept

@@ -1,16 +1,19 @@
 """The user's loop in the form that the tightening and the simulator take."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from rmpc.certify.safety_record import constrained_signals, safety_form, subject
+from rmpc.certify.records.safety import constrained_signals, linear_loop, safety_form, subject
 from rmpc.model.feedback import LinearController, Measurement
 from rmpc.model.problem import Problem
 from rmpc.model.sets import Product, Set, unit_balls
+from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array
 from rmpc.tightening.error_system import ErrorSystem, error_system
+
+Either = TypeVar("Either", Problem, StandardForm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,7 @@ class ClosedLoop:
     controller: LinearController
     x0: Array
     measured: Problem
-    form: Problem
+    form: StandardForm
     system: ErrorSystem
 
     @classmethod
@@ -43,9 +46,9 @@ class ClosedLoop:
         return cls._of(problem, safety_form(held))
 
     @classmethod
-    def _of(cls, problem: Problem, form: Problem) -> Self:
+    def _of(cls, problem: Problem, form: StandardForm) -> Self:
         controller, start = subject(problem)
-        system = error_system(_measured(form), subject(form)[0].D)
+        system = error_system(_measured(form), linear_loop(form)[0].D)
         if problem.measurement is None:
             system = _without_noise(system, form.plant.nx)
         system = replace(system, signals=constrained_signals(form))
@@ -53,8 +56,8 @@ class ClosedLoop:
         return cls(problem, controller, x0, _measured(problem), form, system)
 
 
-def _measured(problem: Problem) -> Problem:
-    controller, start = subject(problem)
+def _measured(problem: Either) -> Either:
+    controller, start = linear_loop(problem)
     seen = problem.measurement or Measurement(np.eye(problem.plant.nx))
     seen = replace(seen, initial_error=_about_zero(start))
     return replace(problem, K=None, feedback=controller, measurement=seen, references=())

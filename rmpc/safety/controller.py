@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from rmpc.analysis.lower.instability import find_obstacle
-from rmpc.certify.safety_record import SafetyRecord
+from rmpc.certify.records.safety import SafetyRecord
 from rmpc.model.problem import Problem
-from rmpc.model.sampling.gaps import warn_of_sampling_gap
 from rmpc.safety.closed_loop import ClosedLoop
 from rmpc.safety.proof import find_proof
 from rmpc.safety.search import Search
 from rmpc.simulation.run import Run
+from rmpc.standard.sampling.gaps import warn_of_sampling_gap
 from rmpc.support import outputs
 from rmpc.support.arrays import require
 from rmpc.support.effort import effort_level

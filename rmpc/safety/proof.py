@@ -7,8 +7,8 @@ from rmpc.analysis.loop import gramian, spectral_radius
 from rmpc.analysis.rate_search import rate_floor
 from rmpc.analysis.task import Task
 from rmpc.analysis.tuning import seconds
+from rmpc.certify.records.safety import MAX_FOLLOWED_STEPS, SafetyRecord, linear_loop
 from rmpc.certify.safety import prove_extremes
-from rmpc.certify.safety_record import MAX_FOLLOWED_STEPS, SafetyRecord, subject
 from rmpc.model.sets import unit_balls
 from rmpc.safety.closed_loop import ClosedLoop
 from rmpc.support.arrays import Array
@@ -76,7 +76,7 @@ def _q_sizes(closed: ClosedLoop, floor: float) -> Array:
     """Return the peak of each channel of q in the nominal run, but never next to nothing."""
     loop, nominal = closed.system.loop.centered, Nominal(closed.form, closed.system.loop.center)
     rest = np.zeros(len(closed.controller.A))
-    x0 = unit_balls(subject(closed.form)[1], closed.form.plant.nx).center
+    x0 = unit_balls(linear_loop(closed.form)[1], closed.form.plant.nx).center
     state, push = np.r_[x0, rest], np.r_[nominal.plant.Bw @ nominal.w, rest]
     peak = np.zeros(len(loop.Cq))
     for _ in range(min(settling_steps(np.sqrt(floor), 0.01) + len(state), 5000)):

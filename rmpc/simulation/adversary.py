@@ -9,8 +9,9 @@ from numpy.random import Generator
 from rmpc.members.kinds import Member
 from rmpc.members.realisations import Realisation, sample
 from rmpc.model.feedback import LinearController
-from rmpc.model.problem import Problem, measured_matrix
+from rmpc.model.problem import Problem
 from rmpc.model.sets import Ball, UnitBalls, unit_balls
+from rmpc.model.signals import measured_matrix
 from rmpc.model.uncertainty import center_gain, place
 from rmpc.simulation.draws import inside, on_boundary
 from rmpc.simulation.forecasts import draw_forecasts

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from rmpc.certify.records import DesignRecord
+from rmpc.certify.records.design import DesignRecord
 from rmpc.members.realisations import as_realisation
 from rmpc.model.feedback import LinearController
 from rmpc.model.plant import Plant, operating_point
-from rmpc.model.problem import Problem, measured_matrix
+from rmpc.model.problem import Problem
 from rmpc.model.sets import Set, unit_balls
+from rmpc.model.signals import measured_matrix
 from rmpc.simulation.adversary import Adversary, PilotRun, Scenario
 from rmpc.simulation.comparison import compared_runs
 from rmpc.simulation.driver import ControllerFactory, LinearLaw

@@ -11,10 +11,10 @@ import numpy as np
 from rmpc.members.kinds import Linear, Member, Static
 from rmpc.members.realisations import Realisation
 from rmpc.model.problem import Problem
-from rmpc.model.sampling.source import ContinuousModel
 from rmpc.model.sets import slices
 from rmpc.model.uncertainty import center_gain, place
 from rmpc.simulation.script import Script
+from rmpc.standard.sampling.source import ContinuousModel
 from rmpc.support.arrays import Array
 
 # A sample is short against the plant's motion, so the worst w and Δ switch about once within it.

@@ -9,7 +9,8 @@ import numpy as np
 
 from rmpc.model.feedback import LinearController, check_sample_time
 from rmpc.model.plant import operating_point
-from rmpc.model.problem import Problem, measured_matrix
+from rmpc.model.problem import Problem
+from rmpc.model.signals import measured_matrix
 from rmpc.simulation.forecasts import Forecasts
 from rmpc.simulation.run import INFEASIBLE, last_input
 from rmpc.support.arrays import Array

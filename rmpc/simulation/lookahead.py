@@ -4,14 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmpc.certify.records import DesignRecord, tube_feedback
+from rmpc.certify.records.design import DesignRecord, standard_of, tube_feedback
 from rmpc.model.feedback import LinearController
 from rmpc.model.plant import shift_loop
-from rmpc.model.problem import Problem, measured_matrix, signal_rows, stage_weight
+from rmpc.model.problem import Problem
 from rmpc.model.sets import UnitBalls, unit_balls
-from rmpc.model.standard_form import centred, with_carried_states
+from rmpc.model.signals import measured_matrix, signal_rows, stage_weight
 from rmpc.model.uncertainty import center_gain
 from rmpc.simulation.true_plant import TruePlant
+from rmpc.standard.carried_states import with_carried_states
+from rmpc.standard.form import StandardForm
+from rmpc.standard.operating_point import centred
 from rmpc.support.arrays import Array
 
 LAGS = 1000
@@ -42,12 +45,12 @@ class WorstInputs(NamedTuple):
 def likely_feedback(source: DesignRecord | Problem) -> LinearController:
     """Return the first tube's feedback, else the problem's, with LQR gains for what it lacks."""
     if isinstance(source, DesignRecord):
-        problem, tube = source._standard, source.tubes[0]
+        problem, tube = standard_of(source), source.tubes[0]
         law = tube_feedback(problem, tube.K, tube.L, center_gain(problem.uncertainty))
         return (
             law if problem.measurement else _carrying(law, problem, _linear_model(source.problem))
         )
-    problem = _linear_model(source)
+    problem = StandardForm.of(_linear_model(source))
     center = center_gain(problem.uncertainty)
     if problem.feedback is not None:
         return problem.feedback
@@ -64,7 +67,7 @@ def likely_feedback(source: DesignRecord | Problem) -> LinearController:
     return tube_feedback(problem, K, L, center)
 
 
-def _carrying(law: LinearController, standard: Problem, model: Problem) -> LinearController:
+def _carrying(law: LinearController, standard: StandardForm, model: Problem) -> LinearController:
     """Turn a feedback on the standard form's state into one on the model's fewer states."""
     G, n = standard.plant, model.plant.nx
     if G.nx == n:

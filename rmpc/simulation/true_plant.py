@@ -14,14 +14,15 @@ from rmpc.members.loop import Loop
 from rmpc.members.realisations import Realisation
 from rmpc.model.constraints import mixed_rows
 from rmpc.model.plant import Plant, operating_point
-from rmpc.model.problem import Problem, measured_matrix
-from rmpc.model.sampling.source import continuous_model
+from rmpc.model.problem import Problem
 from rmpc.model.sets import slices
+from rmpc.model.signals import measured_matrix
 from rmpc.model.uncertainty import place
 from rmpc.simulation.continuous import ContinuousPlant, Integrator
 from rmpc.simulation.driver import Driver
 from rmpc.simulation.run import NOT_FINITE, Run, last_input
 from rmpc.simulation.script import Script
+from rmpc.standard.sampling.source import continuous_model
 from rmpc.support.arrays import Array
 
 __all__ = ["Script", "TruePlant"]

@@ -21,7 +21,7 @@ def write(path: str | PathLike[str], content: bytes) -> None:
 
 def compiled_controller(design: object, **options: Any) -> Any:
     """Generate a design's controller as C, compile it and load it."""
-    return import_module("rmpc.export.codegen.compiled").CompiledController(design, **options)
+    return import_module("rmpc.codegen.compiled").CompiledController(design, **options)
 
 
 def plot(kind: str, result: object, ax: Any) -> Any:

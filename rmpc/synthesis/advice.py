@@ -6,17 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from rmpc.certify.records import DesignRecord, Tube
+from rmpc.certify.records.design import DesignRecord, Tube, standard_of
 from rmpc.model.plant import operating_point
-from rmpc.model.problem import Problem, signal_name
-from rmpc.model.standard_form import standard_form
+from rmpc.model.problem import Problem
+from rmpc.model.signals import signal_name
 from rmpc.model.uncertainty import center_gain
 from rmpc.mpc.backends.clarabel import solve_lifted
+from rmpc.mpc.backends.lifted import Lifted
 from rmpc.mpc.controller import Controller
-from rmpc.mpc.cost import held
-from rmpc.mpc.lifted import Lifted
-from rmpc.mpc.online import OnlineProblem
+from rmpc.mpc.cost.objective import held
+from rmpc.mpc.limits.check import OnlineProblem
 from rmpc.mpc.tube_state import Start, TubeLaw
+from rmpc.standard.reduction import standard_form
 from rmpc.support.errors import Advice, InfeasibleError, RmpcError
 from rmpc.support.limits import MAX_HORIZON
 from rmpc.support.threads import one_thread
@@ -33,7 +34,7 @@ Test = Callable[[DesignRecord], bool]
 
 def no_room(record: DesignRecord, effort: str) -> InfeasibleError:
     """Explain that the margins leave no steady state."""
-    problem = record._standard
+    problem = standard_of(record)
     online = OnlineProblem(problem, record.tubes[0], feedforward=record.feedforward)
     tracking, stated = not regulates(problem), {m.name: m.bound for m in record.problem.limits}
     room, lines = steady_room(online, tracking), []
@@ -75,11 +76,11 @@ def infeasible_start(record: DesignRecord, law: TubeLaw, start: Start) -> Infeas
         return InfeasibleError(f"{lead} it already breaks {', '.join(names)}{within}.", names)
 
     def has_plan(changed: DesignRecord) -> bool:
-        past_q = np.zeros(changed._standard.plant.nq)
+        past_q = np.zeros(standard_of(changed).plant.nq)
         if changed.increments == record.increments and len(past_q) == len(start.goal.past_q):
             past_q = start.goal.past_q
         # A shorter delay carries fewer past inputs.
-        x, y = (held(each, changed._standard.plant.nx) for each in (start.x, start.y))
+        x, y = (held(each, standard_of(changed).plant.nx) for each in (start.x, start.y))
         estimate = start.goal.estimate._replace(x=x)
         goal = start.goal._replace(past_q=past_q, estimate=estimate)
         same = Start(x, start.y if problem.measurement else y, goal)

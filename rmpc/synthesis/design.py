@@ -6,11 +6,11 @@ from dataclasses import dataclass, fields
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-from rmpc.certify.records import DesignRecord
+from rmpc.certify.records.design import DesignRecord, standard_of
 from rmpc.certify.verify import verify
 from rmpc.model.problem import Problem
-from rmpc.model.standard_form import standard_form
 from rmpc.mpc.backends.registry import COMPILED
+from rmpc.standard.reduction import standard_form
 from rmpc.support import outputs
 from rmpc.support.arrays import Array, assign, require
 from rmpc.support.digits import OUTWARD, up
@@ -68,7 +68,7 @@ class Design(DesignRecord):
     def margins(self) -> tuple[Margin, ...]:
         """The steady margin of each limit, in the first tube."""
         margin = {bound.signal: bound.margin for bound in self.tubes[0].signals}
-        limits = self._standard.limits
+        limits = standard_of(self).limits
         if self.feedforward:
             from rmpc.analysis.series import series_sum
 

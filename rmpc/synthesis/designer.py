@@ -4,13 +4,14 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
-from rmpc.certify.records import DesignRecord, Tube
+from rmpc.certify.records.design import DesignRecord, Tube, standard_of
 from rmpc.certify.verify import check_tube
 from rmpc.model.problem import Problem
-from rmpc.model.sampling.gaps import warn_of_sampling_gap
-from rmpc.model.standard_form import standard_form
 from rmpc.model.uncertainty import center_gain
-from rmpc.mpc.online import OnlineProblem
+from rmpc.mpc.limits.check import OnlineProblem
+from rmpc.standard.form import StandardForm
+from rmpc.standard.reduction import standard_form
+from rmpc.standard.sampling.gaps import warn_of_sampling_gap
 from rmpc.support.arrays import require
 from rmpc.support.effort import EFFORTS, effort_level, report_progress
 from rmpc.support.errors import (
@@ -21,12 +22,12 @@ from rmpc.support.errors import (
 )
 from rmpc.support.sdp_solver import using_sdp_solver
 from rmpc.support.threads import one_thread
+from rmpc.synthesis.backward_reach import with_polytopes
 from rmpc.synthesis.design import Design, already_verified
 from rmpc.synthesis.feedforward import find_feedforward
 from rmpc.synthesis.fixed_margins import fix_margins
 from rmpc.synthesis.further_tubes import further_tubes
 from rmpc.synthesis.gain_search import Gains, GainSearch
-from rmpc.synthesis.polytopes import with_polytopes
 from rmpc.synthesis.regulator import find_regulator
 from rmpc.synthesis.room import steady_room
 from rmpc.tightening.margins import BoundSettings
@@ -83,7 +84,7 @@ def design(
 
 
 def _designed(
-    problem: Problem, standard: Problem, work: Work, effort: str, *, increments: bool
+    problem: Problem, standard: StandardForm, work: Work, effort: str, *, increments: bool
 ) -> Design:
     nominal = Nominal(standard, center_gain(standard.uncertainty))
     regulator = find_regulator(nominal)
@@ -100,7 +101,7 @@ def _designed(
 
 def fits(record: DesignRecord) -> bool:
     """Tell whether the first tube leaves room for the controller's steady state."""
-    problem = record._standard
+    problem = standard_of(record)
     online = OnlineProblem(problem, record.tubes[0], feedforward=record.feedforward)
     return steady_room(online, tracking=not regulates(problem)).factor > 1
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from rmpc.analysis.loop import Loop
 from rmpc.analysis.series import impulse_series
-from rmpc.certify.records import Feedforward, Tube
-from rmpc.certify.regulator import check_feedforward
-from rmpc.model.problem import reference_size
-from rmpc.mpc.feedforward import KnownResponse
-from rmpc.mpc.online import OnlineProblem
+from rmpc.certify.records.design import Feedforward, Tube
+from rmpc.certify.tubes.regulator import check_feedforward
+from rmpc.model.signals import reference_size
+from rmpc.mpc.limits.check import OnlineProblem
+from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InvalidCertificateError, NotCertifiableError
 from rmpc.synthesis.room import steady_room

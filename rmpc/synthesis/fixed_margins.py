@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from rmpc.certify.records import Tube
-from rmpc.mpc.online import OnlineProblem
+from rmpc.certify.records.design import Tube
+from rmpc.mpc.limits.check import OnlineProblem
 from rmpc.support.arrays import Array
 from rmpc.synthesis.further_tubes import refusal_test
 from rmpc.synthesis.measure import Measure

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from rmpc.certify.exact import Matrix
-from rmpc.certify.records import DesignRecord, Feedforward, Regulator, Tube
-from rmpc.certify.terminal import check_terminal
-from rmpc.mpc.cost import Cost, Goal
-from rmpc.mpc.estimator import Estimate
-from rmpc.mpc.feedforward import KnownResponse
-from rmpc.mpc.online import OnlineProblem
+from rmpc.certify.arithmetic.exact import Matrix
+from rmpc.certify.records.design import DesignRecord, Feedforward, Regulator, Tube
+from rmpc.certify.tubes.terminal import check_terminal
+from rmpc.mpc.cost.estimator import Estimate
+from rmpc.mpc.cost.objective import Cost, Goal
+from rmpc.mpc.limits.check import OnlineProblem
+from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.mpc.planner import Planner
 from rmpc.mpc.tube_state import Start, TubeLaw
 from rmpc.support.arrays import Array

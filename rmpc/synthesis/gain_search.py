@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from rmpc.analysis.loop import spectral_radius
-from rmpc.certify.records import Tube, tube_feedback
+from rmpc.certify.records.design import Tube, tube_feedback
 from rmpc.support.arrays import Array
 from rmpc.support.effort import EFFORTS, report_progress
 from rmpc.synthesis.estimate import estimate, extreme_members

@@ -7,8 +7,8 @@ import numpy as np
 from rmpc.analysis.iqc.selection import spread
 from rmpc.analysis.loop import gramian, spectral_radius
 from rmpc.model.feedback import LinearController
-from rmpc.model.problem import measured_matrix, reference_size, stage_weight
 from rmpc.model.sets import unit_balls
+from rmpc.model.signals import measured_matrix, reference_size, stage_weight
 from rmpc.support.arrays import Array
 from rmpc.tightening.nominal import Nominal
 

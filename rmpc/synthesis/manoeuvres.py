@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmpc.model.problem import reference_size
+from rmpc.model.signals import reference_size
 from rmpc.mpc.backends.daqp import least_distance
 from rmpc.support.arrays import Array
 from rmpc.tightening.nominal import Nominal, regulates

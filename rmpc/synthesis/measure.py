@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rmpc.certify.records import Tube, extend
-from rmpc.mpc.online import can_reset
+from rmpc.certify.records.design import Tube, extend
+from rmpc.mpc.limits.check import can_reset
 from rmpc.support.arrays import Array
 from rmpc.synthesis.estimate import Estimate
 from rmpc.synthesis.loop_cost import model_error

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rmpc.certify.records import Regulator
-from rmpc.certify.regulator import check_regulator
+from rmpc.certify.records.design import Regulator
+from rmpc.certify.tubes.regulator import check_regulator
 from rmpc.model.feedback import LinearController
-from rmpc.model.problem import measured_matrix, tracked_matrix
 from rmpc.model.sets import unit_balls
+from rmpc.model.signals import measured_matrix, tracked_matrix
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError, InvalidCertificateError
 from rmpc.synthesis.loop_cost import loop_cost, model_error

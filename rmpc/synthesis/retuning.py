@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rmpc.certify.exact import Matrix
-from rmpc.certify.records import DesignRecord
-from rmpc.certify.terminal import check_terminal
+from rmpc.certify.arithmetic.exact import Matrix
+from rmpc.certify.records.design import DesignRecord, standard_of
+from rmpc.certify.tubes.terminal import check_terminal
 from rmpc.support.arrays import as_choice
 from rmpc.support.errors import (
     InputError,
@@ -36,7 +36,7 @@ def retuned(design: DesignRecord, settings: dict[str, Any]) -> DesignRecord:
         as_choice("A setting to retune", key, SETTINGS)
     problem = replace(design.problem, **settings)
     record = DesignRecord(problem, *(getattr(design, each.name) for each in fields(design)[1:]))
-    standard, before, first = record._standard, design._standard, design.tubes[0]
+    standard, before, first = standard_of(record), standard_of(design), design.tubes[0]
     same = standard.plant.z_names == before.plant.z_names and standard.plant.nx == before.plant.nx
     if not same:
         raise InputError("R_rate now weighs other inputs, which changes the tubes: design again.")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
-from rmpc.mpc.online import OnlineProblem
+from rmpc.mpc.limits.check import OnlineProblem
 from rmpc.support.arrays import Array
 
 

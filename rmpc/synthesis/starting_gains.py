@@ -5,8 +5,8 @@ import numpy as np
 from rmpc.analysis.iqc.selection import spread
 from rmpc.analysis.solvers.affine import Affine, form
 from rmpc.analysis.solvers.program import ConicProgram
-from rmpc.model.problem import stage_weight
 from rmpc.model.sets import slices, unit_balls
+from rmpc.model.signals import stage_weight
 from rmpc.model.uncertainty import place
 from rmpc.support.arrays import Array
 from rmpc.tightening.error_system import bounded_signals

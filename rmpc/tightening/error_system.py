@@ -1,16 +1,17 @@
-"""The distance between the true loop and the plan (docs/theory.md, "The tube")."""
+"""The distance between the true loop and the plan (theory.md, "The tube")."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from rmpc.analysis.loop import Loop
-from rmpc.certify.records import tube_feedback
+from rmpc.certify.records.design import tube_feedback
 from rmpc.model.constraints import Signal
 from rmpc.model.plant import Plant
-from rmpc.model.problem import Problem, measured_matrix, signal_rows
 from rmpc.model.sets import slices, unit_balls
+from rmpc.model.signals import measured_matrix, signal_rows
 from rmpc.model.uncertainty import center_gain
+from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array
 
 
@@ -38,14 +39,14 @@ class ErrorSystem:
         )
 
 
-def bounded_signals(problem: Problem) -> list[Signal]:
+def bounded_signals(problem: StandardForm) -> list[Signal]:
     """Return the constrained signals, then the other measured ones, which watch the tube."""
     kind, count = "y" if problem.measurement else "x", len(measured_matrix(problem))
     constrained = [limit.signal for limit in problem.limits]
     return list(dict.fromkeys(constrained + [Signal(kind, i) for i in range(count)]))
 
 
-def error_system(problem: Problem, K: Array, L: Array | None = None) -> ErrorSystem:
+def error_system(problem: StandardForm, K: Array, L: Array | None = None) -> ErrorSystem:
     """Close the plant with the tube's feedback."""
     plant, center, C = problem.plant, center_gain(problem.uncertainty), measured_matrix(problem)
     feedback, signals = tube_feedback(problem, K, L, center), bounded_signals(problem)

@@ -12,8 +12,8 @@ from rmpc.analysis.rate_search import best_rate
 from rmpc.analysis.series import impulse_series, series_sum
 from rmpc.analysis.task import Solution, Task, lag_weights, solve
 from rmpc.analysis.tuning import seconds
-from rmpc.certify.records import Chain, Series, SignalBound, extend
-from rmpc.certify.recursion import ImpulseBounds
+from rmpc.certify.records.design import Chain, Series, SignalBound, extend
+from rmpc.certify.small_gain.recursion import ImpulseBounds
 from rmpc.support.arrays import Array
 from rmpc.support.digits import OUTWARD
 from rmpc.support.errors import NotCertifiableError

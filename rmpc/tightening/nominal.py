@@ -7,8 +7,9 @@ import numpy as np
 
 from rmpc.model.constraints import Signal
 from rmpc.model.plant import Plant, shift_loop
-from rmpc.model.problem import Problem, signal_rows, stage_weight
 from rmpc.model.sets import unit_balls
+from rmpc.model.signals import signal_rows, stage_weight
+from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array
 from rmpc.tightening.lqr import lqr
 from rmpc.tightening.sizes import signal_sizes
@@ -19,7 +20,7 @@ from rmpc.tightening.steady_states import SteadyStates
 class Nominal:
     """The plant with Δ at `center` and w at the centre of its set."""
 
-    problem: Problem
+    problem: StandardForm
     center: Array
 
     @cached_property
@@ -100,7 +101,7 @@ class Nominal:
         return dict(zip(signals, sizes.tolist(), strict=True))
 
 
-def regulates(problem: Problem) -> bool:
+def regulates(problem: StandardForm) -> bool:
     """Tell whether the problem is to steer to the origin, which must then be a safe steady state.
 
     Where w is off-centre, or the problem is one of tracking, the controller aims at the nearest

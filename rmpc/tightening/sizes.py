@@ -8,7 +8,8 @@ of zero and distances that are rounding error set no size.
 import numpy as np
 
 from rmpc.model.constraints import Signal
-from rmpc.model.problem import Problem, reference_size
+from rmpc.model.signals import reference_size
+from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array
 from rmpc.tightening.steady_states import SteadyStates, peaks
 
@@ -19,7 +20,7 @@ _ROUNDING = 1e-9  # of the numbers that a distance is the difference of
 
 
 def signal_sizes(
-    problem: Problem,
+    problem: StandardForm,
     steady: SteadyStates,
     signals: list[Signal],
     outputs: tuple[Array, Array, Array],
@@ -78,7 +79,7 @@ def signal_sizes(
 
 
 def _within_reach(
-    problem: Problem,
+    problem: StandardForm,
     steady: SteadyStates,
     signals: list[Signal],
     outputs: tuple[Array, Array, Array],
@@ -102,7 +103,7 @@ def _within_reach(
     return theta, steady.by_theta @ theta + idle
 
 
-def _limits(problem: Problem, signals: list[Signal], centre: Array) -> tuple[Array, Array]:
+def _limits(problem: StandardForm, signals: list[Signal], centre: Array) -> tuple[Array, Array]:
     """Return the size of each two-sided range, and the distance to each lone limit, or infinity."""
     ranges, distances = np.full((2, len(signals)), np.inf)
     bounds: dict[Signal, list[float]] = {}

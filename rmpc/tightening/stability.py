@@ -17,8 +17,8 @@ from rmpc.analysis.rate_search import rate_floor
 from rmpc.analysis.small_gain import exact_loop, stable_by_small_gain
 from rmpc.analysis.task import Solution, Task, solve
 from rmpc.analysis.tuning import Fixed, affordable_lookback, cost_of, seconds, tightest
-from rmpc.certify.records import Stability
-from rmpc.certify.tubes import check_stable
+from rmpc.certify.records.design import Stability
+from rmpc.certify.tubes.tube import check_stable
 from rmpc.support.arrays import Array
 from rmpc.support.effort import EFFORTS, Budget
 from rmpc.support.errors import InvalidCertificateError

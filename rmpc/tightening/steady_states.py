@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from rmpc.model.problem import Problem, stage_weight, tracked_matrix
+from rmpc.model.signals import stage_weight, tracked_matrix
+from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array
 
 _NO_EFFECT = 1e-8  # a steady gain below this share of the transient's is rounding error
@@ -37,7 +38,7 @@ class SteadyStates:
     felt: int
 
     @classmethod
-    def of(cls, problem: Problem, A: Array, B: Array, K: Array, P: Array) -> Self:
+    def of(cls, problem: StandardForm, A: Array, B: Array, K: Array, P: Array) -> Self:
         """Return them for the LQR gain K, whose cost is P."""
         (nx, nu), W, S = B.shape, stage_weight(problem), tracked_matrix(problem)
         Phi, both = A + B @ K, np.vstack([np.eye(nx), K])

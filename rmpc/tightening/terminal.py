@@ -1,4 +1,4 @@
-"""The terminal cost, steps and set of a feedback (docs/theory.md, "The online problem")."""
+"""The terminal cost, steps and set of a feedback (theory.md, "The online problem")."""
 
 from typing import NamedTuple
 
@@ -7,9 +7,9 @@ from scipy.linalg import schur, solve_sylvester
 
 from rmpc.analysis.loop import gramian, spectral_radius
 from rmpc.analysis.solvers.affine import form
-from rmpc.certify.records import Combination, Terminal
+from rmpc.certify.records.design import Combination, Terminal
 from rmpc.model.constraints import Signal
-from rmpc.model.problem import stage_weight
+from rmpc.model.signals import stage_weight
 from rmpc.support.arrays import Array
 from rmpc.tightening.nominal import Nominal
 

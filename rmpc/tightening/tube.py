@@ -8,8 +8,8 @@ import numpy as np
 from rmpc.analysis.iqc.selection import Settings
 from rmpc.analysis.small_gain import propose_small_gain, stable_by_small_gain
 from rmpc.analysis.tuning import affordable_lookback
-from rmpc.certify.records import Tube
-from rmpc.certify.tubes import exact_error_system
+from rmpc.certify.records.design import Tube
+from rmpc.certify.tubes.tube import exact_error_system
 from rmpc.support.arrays import Array
 from rmpc.support.effort import EFFORTS, report_progress
 from rmpc.support.errors import NotCertifiableError

@@ -10,7 +10,7 @@ import rmpc
 from rmpc.analysis.iqc.selection import Settings
 from rmpc.analysis.loop import open_loop
 from rmpc.analysis.task import Task, solve
-from rmpc.certify.multipliers import prove_iqc
+from rmpc.certify.chains.multipliers import prove_iqc
 from rmpc.members.loop import Loop, respond
 from rmpc.members.realisations import sample
 from rmpc.model.uncertainty import place

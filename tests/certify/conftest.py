@@ -10,7 +10,7 @@ import rmpc
 from rmpc.analysis.iqc.selection import Settings
 from rmpc.analysis.loop import open_loop
 from rmpc.analysis.task import Task, solve
-from rmpc.certify.records import Certificate, Claim, DesignRecord
+from rmpc.certify.records.design import Certificate, Claim, DesignRecord
 from rmpc.model.uncertainty import center_gain
 from rmpc.tightening.nominal import Nominal
 from rmpc.tightening.tube import Work, constant_tube, draft_tube

@@ -9,7 +9,7 @@ from rmpc.analysis.lower.bounds import worst_peak
 from rmpc.analysis.series import impulse_series
 from rmpc.analysis.solvers import program
 from rmpc.certify import loops
-from rmpc.certify.records import Certificate, Chain, Claim, Multiplier, Series
+from rmpc.certify.records.design import Certificate, Chain, Claim, Multiplier, Series
 from rmpc.model import sets
 
 

@@ -5,8 +5,8 @@ import pytest
 from flint import fmpq
 from scipy.linalg import hilbert
 
-from rmpc.certify.definite import is_positive
-from rmpc.certify.exact import Matrix, form
+from rmpc.certify.arithmetic.definite import is_positive
+from rmpc.certify.arithmetic.exact import Matrix, form
 
 
 def by_elimination(floats):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from flint import arb
 
-from rmpc.certify.envelopes import Envelope, float_above, least_total, precise
+from rmpc.certify.arithmetic.envelopes import Envelope, float_above, least_total, precise
 
 
 def envelope(head, rate):

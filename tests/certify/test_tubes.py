@@ -8,8 +8,8 @@ import rmpc
 from rmpc.analysis.iqc.selection import Settings
 from rmpc.analysis.task import Task, solve
 from rmpc.certify import loops
-from rmpc.certify.exact import Matrix
-from rmpc.certify.records import Combination, tube_feedback
+from rmpc.certify.arithmetic.exact import Matrix
+from rmpc.certify.records.design import Combination, standard_of, tube_feedback
 from rmpc.certify.verify import check_tube
 from rmpc.model.constraints import Signal
 from rmpc.model.sets import unit_balls
@@ -133,7 +133,7 @@ def test_the_error_system_is_the_difference_of_a_true_and_a_nominal_run(record):
 def test_a_forged_part_of_a_tube_is_refused(record, forge, name, path, change, cause):
     design = record(name)
     with pytest.raises(rmpc.InvalidCertificateError, match=cause):
-        check_tube(design.problem, forge(design.tubes[0], path, change))
+        check_tube(standard_of(design), forge(design.tubes[0], path, change))
 
 
 @pytest.mark.parametrize(
@@ -172,7 +172,7 @@ def test_a_tube_does_not_carry_over_to_a_harder_problem(record, forge, name, pat
 def test_a_forged_small_gain_proof_of_format_1_is_refused(forge, path, change, cause):
     design = rmpc.load_design(Path(__file__).parents[1] / "io/formats/v1/design.json")
     with pytest.raises(rmpc.InvalidCertificateError, match=cause):
-        check_tube(design.problem, forge(design.tubes[0], f"small_gain.{path}", change))
+        check_tube(standard_of(design), forge(design.tubes[0], f"small_gain.{path}", change))
 
 
 def test_a_design_belongs_to_a_problem_up_to_its_simulation(record):

@@ -3,7 +3,7 @@ import subprocess
 import pytest
 
 import rmpc
-from rmpc.export.codegen.library import find_compiler
+from rmpc.codegen.library import find_compiler
 
 needs_compiler = pytest.mark.skipif(find_compiler() is None, reason="needs a C compiler")
 

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import rmpc
-from rmpc.export.codegen.library import find_compiler
+from rmpc.codegen.library import find_compiler
 from rmpc.tightening.terminal import terminal_ingredients
 
 pytestmark = pytest.mark.skipif(find_compiler() is None, reason="needs a C compiler")

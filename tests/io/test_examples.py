@@ -28,7 +28,7 @@ def test_the_wheel_lists_every_package(examples):
 
 
 def test_the_toml_in_the_reference_loads(examples, load_text):
-    page = (examples.parent / "docs" / "problem-file.md").read_text(encoding="utf-8")
+    page = (examples.parent / "docs/reference/problem-file.md").read_text(encoding="utf-8")
     blocks = re.findall("```toml\n(.*?)```", page, re.S)
     assert blocks
     for block in blocks:

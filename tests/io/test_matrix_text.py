@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import rmpc
-from rmpc.io.matlab_text import read_literal
+from rmpc.io.expressions.matlab_text import read_literal
 
 VALUES = {
     "[1 -2]": [[1, -2]],

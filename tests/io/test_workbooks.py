@@ -85,6 +85,6 @@ def test_workbooks_that_would_exhaust_memory(read, monkeypatch):
         read("m.xlsx", edited(data, b"<sheetData>", b"<sheetData>" + b" " * 33 * 2**20))
     with pytest.raises(rmpc.InputError, match="damaged"):
         read("m.xlsx", edited(data, b"<worksheet", b'<!DOCTYPE a [<!ENTITY b "c">]><worksheet'))
-    monkeypatch.setattr("rmpc.io.xlsx_file.MAX_MATRIX_ENTRIES", 1000)
+    monkeypatch.setattr("rmpc.io.tables.xlsx_file.MAX_MATRIX_ENTRIES", 1000)
     with pytest.raises(rmpc.InputError, match="cells, the limit"):
         read("m.xlsx", edited(data, b'<row r="2"', b'<row r="999999999"'))

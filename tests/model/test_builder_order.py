@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import rmpc
-from rmpc.model.builders.channels import system_matrix
-from rmpc.model.sampling.source import continuous_model
+from rmpc.modelling.channels import system_matrix
+from rmpc.standard.sampling.source import continuous_model
 
 control = pytest.importorskip("control")
 LAG = rmpc.Plant(A=-1, Bu=2, Bw=1)

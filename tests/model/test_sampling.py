@@ -10,10 +10,10 @@ from scipy.linalg import block_diag, expm
 
 import rmpc
 from rmpc.model.plant import MATRICES
-from rmpc.model.sampling import balls
 from rmpc.model.sets import unit_balls
-from rmpc.model.standard_form import standard_form
 from rmpc.model.uncertainty import place
+from rmpc.standard.reduction import standard_form
+from rmpc.standard.sampling import balls
 
 PIECES = 48
 BLOCKS = [

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import rmpc
-from rmpc.certify.polytopes import check_polytopes
-from rmpc.certify.vertex_form import vertex_gains
+from rmpc.certify.polytopes.reachable import check_polytopes
+from rmpc.certify.polytopes.vertex_form import vertex_gains
 from rmpc.model.sets import unit_balls
-from rmpc.model.standard_form import standard_form
-from rmpc.mpc.polytopes import Approach, interpolated
-from rmpc.synthesis.polytopes import find_polytopes
+from rmpc.mpc.limits.approach import Approach, interpolated
+from rmpc.standard.reduction import standard_form
+from rmpc.synthesis.backward_reach import find_polytopes
 
 BENCHMARK = rmpc.load(Path(__file__).parents[2] / "examples" / "polytopic.toml")
 GAIN = rmpc.Interval([-1, 1], time_varying=True)
@@ -204,12 +204,24 @@ def test_a_forged_set_is_refused(name, forge, message):
         ("benchmark", lambda P, S: (P, replace(S, K=0.5 * S.K)), "set 0: K"),
         ("benchmark", lambda P, S: (P, replace(S, sets=S.sets[::2])), "set 1"),
         ("benchmark", lambda P, S: (P, replace(S, center=np.array([9.0, 0]))), "inside"),
-        ("benchmark", lambda P, S: (P.scaled(disturbance=1.01), S), "does not"),
-        ("benchmark", lambda P, S: (P.scaled(uncertainty=1.01), S), "does not"),
+        (
+            "benchmark",
+            lambda P, S: (standard_form(PROBLEMS["benchmark"].scaled(disturbance=1.01)), S),
+            "does not",
+        ),
+        (
+            "benchmark",
+            lambda P, S: (standard_form(PROBLEMS["benchmark"].scaled(uncertainty=1.01)), S),
+            "does not",
+        ),
         ("full block", lambda P, S: (with_full_block(1.02), S), "does not"),
         ("full block", lambda P, S: (P, replace(S, q_max=S.q_max * [1, 0.5])), "channel 4 of q"),
         ("full block", lambda P, S: (P, replace(S, q_max=None)), "They need"),
-        ("feedthrough", lambda P, S: (P.scaled(uncertainty=10), S), "ill-posed"),
+        (
+            "feedthrough",
+            lambda P, S: (standard_form(PROBLEMS["feedthrough"].scaled(uncertainty=10)), S),
+            "ill-posed",
+        ),
         ("feedthrough", lambda P, S: (changed(P, Dzp=[[1.1, 2.2]]), S), "z1.max"),
         ("feedthrough", lambda P, S: (changed(P, Dzw=[[0.11, 0.22]]), S), "z1.max"),
     ],

@@ -8,8 +8,8 @@ import pytest
 import rmpc
 from rmpc.analysis.rate_search import best_rate
 from rmpc.analysis.task import Task
-from rmpc.certify.chains import check_chain
-from rmpc.certify.tubes import check_tube, exact_error_system
+from rmpc.certify.chains.chain import check_chain
+from rmpc.certify.tubes.tube import check_tube, exact_error_system
 from rmpc.model.uncertainty import center_gain
 from rmpc.support.effort import EFFORTS
 from rmpc.tightening.error_system import error_system

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import rmpc
-from rmpc.certify.records import extend
+from rmpc.certify.records.design import extend
 from rmpc.tightening.error_system import error_system
 
 

@@ -9,11 +9,11 @@ import pytest
 
 import rmpc
 from rmpc.analysis.small_gain import propose_small_gain
-from rmpc.certify.exact import Matrix
-from rmpc.certify.records import Chain, PiecewiseSmallGain, Stability, extend
-from rmpc.certify.recursion import check_recursion
-from rmpc.certify.responses import Enclosure, absolute_responses
-from rmpc.certify.tubes import check_stable, exact_error_system
+from rmpc.certify.arithmetic.exact import Matrix
+from rmpc.certify.records.design import Chain, PiecewiseSmallGain, Stability, extend
+from rmpc.certify.small_gain.recursion import check_recursion
+from rmpc.certify.small_gain.responses import Enclosure, absolute_responses
+from rmpc.certify.tubes.tube import check_stable, exact_error_system
 from rmpc.io.codec import decode, encode
 from rmpc.model.uncertainty import center_gain
 from rmpc.tightening.error_system import error_system

@@ -7,11 +7,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
-from rmpc.mpc.online import Plan, Proposal, StepData
+from rmpc.mpc.limits.check import Plan, Proposal, StepData
 from rmpc.support.arrays import Array
 
 if TYPE_CHECKING:
-    from rmpc.mpc.cost import Cost
+    from rmpc.mpc.cost.objective import Cost
 
 Built = TypeVar("Built")
 

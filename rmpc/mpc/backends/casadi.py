@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from rmpc.mpc.backends.cutting import TOLERANCE, CuttingPlanes
-from rmpc.mpc.lifted import Lifted
-from rmpc.mpc.online import Plan, Proposal, StepData
+from rmpc.mpc.backends.lifted import Lifted
+from rmpc.mpc.limits.check import Plan, Proposal, StepData
 from rmpc.support.arrays import Array
 from rmpc.support.interrupts import deferred_interrupt
 

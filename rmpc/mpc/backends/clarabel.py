@@ -6,8 +6,8 @@ import clarabel
 import numpy as np
 
 from rmpc.mpc.backends.base import Backend
-from rmpc.mpc.lifted import Lifted, Step
-from rmpc.mpc.online import Plan, Proposal, StepData
+from rmpc.mpc.backends.lifted import Lifted, Step
+from rmpc.mpc.limits.check import Plan, Proposal, StepData
 from rmpc.support.arrays import Array
 from rmpc.support.interrupts import deferred_interrupt
 

@@ -12,12 +12,12 @@ import numpy as np
 
 from rmpc.model.sets import slices
 from rmpc.mpc.backends.cutting import as_reset
-from rmpc.mpc.online import Plan, Proposal, StepData
-from rmpc.mpc.prices import RESET_PRICE, SLACK_PRICE
+from rmpc.mpc.cost.penalties import RESET_PRICE, SLACK_PRICE
+from rmpc.mpc.limits.check import Plan, Proposal, StepData
 from rmpc.support.arrays import Array
 
 if TYPE_CHECKING:
-    from rmpc.mpc.cost import Cost
+    from rmpc.mpc.cost.objective import Cost
 
 TIP = 1e-7
 """Of q̄: a smaller b counts as the tip of a cone."""

@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from rmpc.mpc.backends.base import Backend
-from rmpc.mpc.online import BACK_OFF, Plan, Proposal, StepData
-from rmpc.mpc.prices import RESET_PRICE, SLACK_PRICE
+from rmpc.mpc.cost.penalties import RESET_PRICE, SLACK_PRICE
+from rmpc.mpc.limits.check import BACK_OFF, Plan, Proposal, StepData
 from rmpc.support.arrays import Array
 
 if TYPE_CHECKING:
-    from rmpc.mpc.cost import Cost
+    from rmpc.mpc.cost.objective import Cost
 
 TOLERANCE = BACK_OFF / 25000
 """Of a row's scale. Nearly parallel rows magnify it up to a few thousand times in the input."""

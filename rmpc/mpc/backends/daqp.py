@@ -8,7 +8,7 @@ import numpy as np
 from rmpc.mpc.backends.cutting import TOLERANCE, CuttingPlanes
 from rmpc.mpc.backends.least_squares import by_least_squares
 from rmpc.mpc.backends.sqp import solve_by_sqp
-from rmpc.mpc.online import Plan, Proposal, StepData
+from rmpc.mpc.limits.check import Plan, Proposal, StepData
 from rmpc.support.arrays import Array
 
 _STUCK = (-2, -4)  # DAQP's flags for cycling and for its limit on iterations

@@ -14,11 +14,11 @@ import daqp
 import numpy as np
 
 from rmpc.mpc.backends.conic_rows import TIP, ConicRows, Cuts
-from rmpc.mpc.online import BACK_OFF, Plan, Proposal, StepData
+from rmpc.mpc.limits.check import BACK_OFF, Plan, Proposal, StepData
 from rmpc.support.arrays import Array
 
 if TYPE_CHECKING:
-    from rmpc.mpc.cost import Cost
+    from rmpc.mpc.cost.objective import Cost
 
 _TOLERANCE = BACK_OFF / 500  # of a row's scale
 _ROUNDS = 60

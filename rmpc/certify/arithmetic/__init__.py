@@ -1,0 +1,1 @@
+"""Exact and outward-rounded arithmetic, on which every check rests."""

@@ -1,0 +1,1 @@
+"""Check chains of dissipation inequalities, their multipliers, and series."""

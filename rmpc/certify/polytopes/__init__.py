@@ -1,0 +1,1 @@
+"""Check backward-reachable polytopes."""

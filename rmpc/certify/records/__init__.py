@@ -1,0 +1,1 @@
+"""What certificates, designs and proofs of safety hold."""

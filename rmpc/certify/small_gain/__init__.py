@@ -1,0 +1,1 @@
+"""Check impulse bounds by the small-gain recursion."""

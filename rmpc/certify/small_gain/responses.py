@@ -1,0 +1,156 @@
+"""Bounds on the magnitudes of an impulse response, in floats (theory.md, "Rounding").
+
+Each sequence is a guess, whose residual bounds its error. What follows only adds and multiplies
+floats that are not negative, so that enlarging each result by a fixed share covers its rounding.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from rmpc.certify.arithmetic.exact import Matrix
+from rmpc.certify.records.fields import ensure
+from rmpc.support.arrays import Array
+
+MAX_SPAN = 2**16
+_EPSILON = 2.0**-52
+_ROUNDING = 1 + 1e-10  # covers a sum of 400,000 products
+LEAST = 1e-90  # no bound lies between zero and this, so that no product underflows
+_FLUSHED = 1e-100  # nor does a guess lie between zero and this
+_WEAKEST_LINK = 1e-60  # far enough above LEAST for that floor to play no part in a geometric sum
+_STRIDES = (31, 31, 31)  # with the first, they reach a power at which even a slow loop has decayed
+
+
+class Enclosure(NamedTuple):
+    """A matrix that lies within `radius` of `middle`, entry by entry."""
+
+    middle: Array
+    radius: Array
+
+    @classmethod
+    def of(cls, exact: Matrix) -> Self:
+        """Enclose an exact matrix. Its zeros stay exact."""
+        middle = _flushed(exact.rounded)
+        ensure(np.isfinite(middle).all(), "The loop overflows.")
+        present = np.reshape([entry != 0 for entry in exact.numerator.entries()], exact.shape)
+        return cls(middle, present * np.maximum(_EPSILON * np.abs(middle), LEAST))
+
+    def part(self, rows: slice, columns: slice, divisor: float = 1.0) -> "Enclosure":
+        """Return a submatrix, divided by a number in (0, 1]."""
+        middle = self.middle[rows, columns] / divisor
+        return Enclosure(middle, up(self.radius[rows, columns] / divisor + _EPSILON * abs(middle)))
+
+    @property
+    def slip(self) -> Array:
+        """Times |x|, this bounds the distance of the computed middle·x from the true product."""
+        return up(self.radius + (self.middle.shape[1] + 2) * _EPSILON * np.abs(self.middle))
+
+
+def up(array: Array) -> Array:
+    """Enlarge each entry that is not exactly zero. NaN stays."""
+    return np.where(array == 0, 0.0, np.maximum(array * _ROUNDING, LEAST))
+
+
+def geometric_sum(M: Array) -> Array | None:
+    """Return N ≥ Σ Mᵏ for M ≥ 0, which I + M N ≤ N proves; None if there is none."""
+    linked, identity = (M != 0).astype(float), np.eye(len(M))
+    for _ in range(len(M).bit_length()):
+        linked = np.minimum(linked + linked @ linked, 1.0)
+    N, power = identity, np.maximum(M, _WEAKEST_LINK * linked)
+    with np.errstate(all="ignore"):
+        for _ in range(30):
+            if not power.any():
+                break
+            N, power = N + N @ power, _flushed(power @ power)
+        N = up(N + 1e-8 * N @ N)
+        return N if np.isfinite(N).all() and (up(identity + M @ N) <= N).all() else None
+
+
+def guessed_orbit(A: Array, B: Array, count: int) -> Array:
+    """Return about Aʲ B for j < count, indexed by row, j and column."""
+    steps = [B]
+    while len(steps) < min(count, _first_stride(len(A))):  # squaring magnifies a transient's errors
+        steps.append(A @ steps[-1] if len(steps) % 8 else _flushed(A @ steps[-1]))
+    X, wanted, power = _flushed(np.hstack(steps)), count * B.shape[1], None
+    while X.shape[1] < wanted:
+        power = np.linalg.matrix_power(A, len(steps)) if power is None else power @ power
+        power = _flushed(power)
+        X = np.hstack([X, _flushed(power @ X[:, : wanted - X.shape[1]])])
+    return X.reshape(len(B), count, B.shape[1])
+
+
+def block_norms(table: Array, sizes: tuple[int, ...]) -> Array:
+    """Bound the norm of each block of the last axis."""
+    return up(np.sqrt(table**2 @ _members(sizes)))
+
+
+def absolute_responses(
+    system: Enclosure, sizes: tuple[int, ...], rate: float, lags: int, span: int, caution: float
+) -> tuple[Array, Array]:
+    """Bound |response at lag j| / rateʲ of [[A, B], [C, D]], for j up to `lags`.
+
+    The last row bounds every later lag too. The second result bounds the sum from that lag on.
+
+    Args:
+        sizes: The input is cut into blocks of these sizes, and the norm of each is bounded.
+        span: The lags that are followed one by one, at least `lags`.
+        caution: A factor on all rounding errors. They differ between processors, so a claim must
+            leave room for them.
+    """
+    states = system.middle.shape[1] - sum(sizes)
+    x, rest = slice(states), slice(states, None)
+    A, B, C, D = (
+        system.part(x, x, rate), system.part(x, rest, rate),
+        system.part(rest, x), system.part(rest, rest),
+    )  # fmt: skip
+    total, largest = _power_bounds(A, caution)
+    X, size, residual = _orbit(A, B.middle, span, caution)
+    G = np.abs(np.tensordot(C.middle, X[:, :-1], 1)).swapaxes(0, 1)
+    seen, last = up(np.abs(C.middle) + C.radius), np.abs(X[:, -1])
+    error = up(seen @ up(total @ up(residual + B.radius)) + caution * C.slip @ size)
+    later = np.maximum(G[lags - 1 :].max(axis=0), seen @ up(largest @ last))
+    head = np.concatenate([[np.abs(D.middle) + D.radius], G[: lags - 1] + error, [later + error]])
+    # A sum of norms can exceed the norm of the sums, but not the sum of all entries.
+    unfollowed = up(error + seen @ up(total @ last)) @ _members(sizes)
+    followed = block_norms(G[lags - 1 :], sizes).sum(axis=0)
+    return block_norms(up(head), sizes), up(followed + unfollowed)
+
+
+def _orbit(A: Enclosure, B: Array, steps: int, caution: float) -> tuple[Array, Array, Array]:
+    """Guess Xⱼ = Aʲ B up to this step. Bound Σ |Xⱼ| and Σ |A Xⱼ − Xⱼ₊₁| over the steps before."""
+    X = guessed_orbit(A.middle, B, steps + 1)
+    size = up(np.einsum("ijk->ik", np.abs(X[:, :-1])))
+    missed = np.einsum("ijk->ik", np.abs(np.tensordot(A.middle, X[:, :-1], 1) - X[:, 1:]))
+    return X, size, up(caution * (missed + A.slip @ size))
+
+
+def _power_bounds(A: Enclosure, caution: float) -> tuple[Array, Array]:
+    """Bound the sum and the largest of |Aʲ| over all j, digit by digit of j."""
+    total = largest = identity = np.eye(len(A.middle))
+    for stride in (_first_stride(len(identity)) - 1, *_STRIDES):
+        X, size, residual = _orbit(A, identity, stride, caution)
+        error = up(up(size @ _converged(residual)) @ residual)
+        total = up(total @ up(size + error))
+        largest = up(largest @ up(np.abs(X[:, :-1]).max(axis=1) + error))
+        A = Enclosure(X[:, -1], error)
+    beyond = _converged(up(np.abs(A.middle) + A.radius))
+    return up(total @ beyond), up(largest @ beyond)
+
+
+def _members(sizes: tuple[int, ...]) -> Array:
+    return np.repeat(np.eye(len(sizes)), sizes, axis=0)
+
+
+def _first_stride(states: int) -> int:
+    """Return a number of single steps that is cheap, and outlasts most transients."""
+    return min(max(2**15 // states**2, 32), 256)
+
+
+def _converged(M: Array) -> Array:
+    N = geometric_sum(M)
+    ensure(N is not None, "The loop does not decay at this rate.")
+    return np.asarray(N)
+
+
+def _flushed(guess: Array) -> Array:
+    return np.where(np.abs(guess) < _FLUSHED, 0.0, guess)

@@ -1,0 +1,1 @@
+"""Check a design's tubes, terminal sets and regulator."""

@@ -1,0 +1,195 @@
+"""The generated code behind the interface of `Controller`."""
+
+import ctypes
+from math import isfinite
+from typing import Any, NoReturn
+
+import numpy as np
+
+from rmpc.certify.records.design import DesignRecord
+from rmpc.codegen.library import load, require_compiler
+from rmpc.codegen.model_tables import limit_order
+from rmpc.codegen.source import check_request, generate
+from rmpc.mpc.controller import Controller, warn_of
+from rmpc.mpc.cost.objective import held
+from rmpc.mpc.status import Status
+from rmpc.support.arrays import Array, as_flag
+from rmpc.support.errors import InfeasibleError, InputError, RmpcError
+
+OUTCOMES = ("optimal", "fallback", "outside_tube", "bad_measurement", "approach")
+"""By the code that `rmpc_step` returns."""
+
+_DOUBLE = np.dtype(float)
+_BOUND = (
+    *("_library", "_call", "_plain", "_r_pointer", "_d_pointer"),
+    *("_guaranteed", "_started", "_y", "_r", "_d", "_u"),
+)
+"""What `_bind` makes, and a copy makes anew."""
+
+
+class CompiledController(Controller):
+    """Runs the C code. What it inherits stays at rest, to check arguments and explain a refusal."""
+
+    _status: Status | None
+
+    def __init__(
+        self, design: DesignRecord, *, recover: bool = False, time_limit: float | None = None
+    ) -> None:
+        check_request(design.problem)
+        if as_flag("recover", recover):
+            raise InputError("recover is not part of the generated code: use another solver.")
+        if time_limit is not None:
+            raise InputError(
+                "time_limit is not part of the generated code, which caps its iterations instead."
+            )
+        require_compiler()
+        super().__init__(design)
+        self._solver, self._source = "c", generate(self)
+        self._bind(np.zeros((), self._source.layout))
+        self.reset()
+
+    @property
+    def status(self) -> Status | None:
+        """What happened at the last step. It is built when it is first read."""
+        if self._status is None and self._started.value:
+            self._status = self._read_status()
+        return self._status
+
+    @status.setter
+    def status(self, status: Status | None) -> None:
+        self._status = status
+
+    def reset(self, estimate: Any = None, u: Any = None) -> None:
+        super().reset(estimate, u)
+        self._later_references: Array | None = None
+        self._later_forecast: Array | None = None
+        if hasattr(self, "_memory"):
+            self._rest()
+
+    def step(self, x: Any, reference: Any = None, d: Any = None) -> Array:
+        if type(x) is np.ndarray and x.dtype is _DOUBLE and x.shape == self._y.shape:
+            self._y[:] = x
+        else:
+            self._set_measurement(x)
+        news = self._guaranteed.value or not self._started.value
+        later = self._later_references is not None or self._later_forecast is not None
+        if reference is None and d is None and not later:
+            code = self._call(*self._plain)
+        else:
+            code = self._step_with(reference, d)
+        if code < 0:
+            self._refuse(x, reference, d)
+        if code and news:
+            warn_of(OUTCOMES[code])
+        self._status = None
+        return self._u.copy()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has a run of its own, and another process compiles the code again."""
+        state = {key: value for key, value in vars(self).items() if key not in _BOUND}
+        return state | {"_memory": self._memory.tobytes()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._bind(np.frombuffer(state["_memory"], self._source.layout).reshape(()).copy())
+
+    def _bind(self, memory: np.ndarray) -> None:
+        """Load the code, and prepare its arguments once: converting them costs more than a step."""
+        self._memory, self._library, size = memory, load(self._source), self._source.sizes
+        self._library.rmpc_state_size.restype = ctypes.c_size_t
+        if self._library.rmpc_state_size() != memory.nbytes:
+            raise RmpcError("The C compiler lays out the controller's state in an unknown way.")
+        self._y, self._r, self._u = (np.zeros(size[f"RMPC_N{key}"]) for key in "YRU")
+        self._d = np.zeros((size["RMPC_ND_ROWS"], size["RMPC_ND"]))
+        self._r_pointer, self._d_pointer = _pointer(self._r), _pointer(self._d)
+        self._plain = _pointer(memory), _pointer(self._y), None, None, _pointer(self._u)
+        self._call = self._library.rmpc_step
+        self._started = ctypes.c_int.from_address(memory["started"].ctypes.data)
+        self._guaranteed = ctypes.c_int.from_address(memory["status"]["guaranteed"].ctypes.data)
+
+    def _rest(self) -> None:
+        signals, last = self._signals, self._last_input + self._signals.u_op
+        estimate = self._estimate.x[: len(signals._x_op)] + signals._x_op
+        self._library.rmpc_reset(self._plain[0], _pointer(estimate), _pointer(last))
+        # Unlike C, Python also takes an estimate of a weight's states.
+        self._memory["estimate"][signals._physical :] = self._estimate.x[signals._physical :]
+
+    def _set_measurement(self, x: Any) -> None:
+        y, count = self._signals.measurement(x, self._carried), len(self._y)
+        given = np.ravel(np.asarray(x, float))
+        if not np.isfinite(given).all():
+            self._y[:] = np.nan
+            return
+        self._y[:] = given[:count]
+        self._memory["carried"][: len(given) - count] = y[count : len(given)]  # a weight's states
+
+    def _step_with(self, reference: Any, d: Any) -> int:
+        """Step with a set-point or a forecast, or with the rows of earlier ones that C has lost."""
+        references, one = self._later_references, False
+        if reference is not None:
+            one = _is_like(reference, self._r) and isfinite(sum(reference.tolist()))
+            signals = self._signals
+            references = None if one else signals.references(reference) + signals.tracked_op
+        forecast = None if d is None and self._later_forecast is None else self._set_forecast(d)
+        memory, y, _, _, u = self._plain
+        self._later_references = None
+        if references is None:
+            if one:
+                self._r[:] = reference
+            return self._call(memory, y, self._r_pointer if one else None, forecast, u)
+        rows = np.ascontiguousarray(references)
+        if len(rows) > len(self._memory["references"]):
+            self._later_references = rows[1:]
+        count = ctypes.c_size_t(len(rows))
+        return self._library.rmpc_step_preview(memory, y, _pointer(rows), count, forecast, u)
+
+    def _set_forecast(self, d: Any) -> Any:
+        """Return the argument d. The state gets the last forecast, in case this one is unusable."""
+        signals, later, count = self._signals, self._later_forecast, len(self._d)
+        if later is None and self._d.size and _is_like(d, self._d):
+            self._d[:] = d
+            return self._d_pointer
+        rows = None if d is None else signals.forecast(d)
+        if later is not None:
+            self._memory["forecast"] = held(later, count)
+        if rows is not None:
+            usable = np.isfinite(rows).all()
+            self._d[:] = held(rows, count) + signals._d_center if usable else np.nan
+            later = rows if usable else later
+        self._later_forecast = later[1:] if later is not None and len(later) > count else None
+        return None if d is None else self._d_pointer
+
+    def _refuse(self, x: Any, reference: Any, d: Any) -> NoReturn:
+        """Raise what Python raises for this start, which says why."""
+        self._later_references = self._later_forecast = None
+        self._rest()
+        twin = object.__new__(Controller)
+        vars(twin).update(vars(self), status=None)
+        twin.step(x, reference, d)
+        raise InfeasibleError(
+            "The generated code found no plan from this start within its cap on iterations, "
+            "although one exists: use another solver, or start further from the limits."
+        )
+
+    def _read_status(self) -> Status:
+        status, limits = self._memory["status"], self._law(0).online.limits
+        outcome, tube = OUTCOMES[int(status["outcome"])], int(status["tube"])
+        keys, count = (
+            ("planned", "disturbance_margin", "uncertainty_margin"),
+            len(self._signals.order),
+        )
+        planned, by_w, by_delta = (status[key][:count].copy() for key in keys)
+        places = status["blocking"].nonzero()[0]
+        blocking = np.sort(np.take(limit_order(self), places)) if len(places) else ()
+        return Status(
+            outcome, bool(status["guaranteed"]), tube, planned, by_w, by_delta,
+            status["target"].copy() if tube >= 0 else None, tuple(limits[i].name for i in blocking),
+        )  # fmt: skip
+
+
+def _pointer(array: np.ndarray) -> Any:
+    return ctypes.byref(ctypes.c_char.from_address(array.ctypes.data))
+
+
+def _is_like(value: Any, buffer: Array) -> bool:
+    return type(value) is np.ndarray and value.dtype is _DOUBLE and value.shape == buffer.shape

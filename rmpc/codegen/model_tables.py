@@ -1,0 +1,155 @@
+"""The tables that all tubes share: the model, its signals, the cost and the polytopes."""
+
+import numpy as np
+
+from rmpc.codegen.writer import Writer
+from rmpc.model.signals import measured_matrix, signal_rows
+from rmpc.mpc.controller import Controller
+from rmpc.mpc.limits.approach import Approach
+from rmpc.support.arrays import Array
+
+
+def limit_order(controller: Controller) -> list[int]:
+    """Return the limits of the online problem as C lists them: the user's own come first."""
+    shown = controller._signals.order.tolist()
+    return shown + [i for i in range(len(controller._law(0).online.limits)) if i not in shown]
+
+
+def write_model(out: Writer, controller: Controller) -> None:
+    """Write the nominal model as functions, since they run at every step of every prediction."""
+    online, nominal = controller._law(0).online, controller._nominal
+    G, K, (C, D, constant) = nominal.plant, online.lqr.K, nominal.outputs(online.signals)
+    loop = np.block([[G.A + G.Bu @ K, G.Bu], [C + D @ K, D]])
+    given, y, later = {"x": G.nx, "offset": G.nu}, {"y": len(C)}, {"next": G.nx}
+    out.comment("The nominal model about its operating point, under u = K x + offset")
+    out.linear_map("model_step", given, later, loop[: G.nx], nominal.drift)
+    out.linear_map("model_outputs", given, y, loop[G.nx :], constant)
+    out.linear_map("model_transposed", later | y, given, loop.T)
+    out.matrices(lqr_gain=K)
+
+    out.comment(
+        "The limits: for each signal its hard lower and upper one, and its value at a start"
+    )
+    sides = np.full((online.limited, 2), -1)
+    for place, i in enumerate(limit_order(controller)):
+        if not online.limits[i].soft:
+            sides[online.columns[i], int(online.sign[i] > 0)] = place
+    out.array("hard_limits", sides, "int")
+    present, _, _, Dw = signal_rows(online.problem, online.signals)
+    out.matrices(present=present, present_by_d=nominal.outputs_by_d(online.signals)[: len(present)])
+    out.vectors(present_offset=Dw @ nominal.w)
+
+
+def write_signals(out: Writer, controller: Controller) -> None:
+    """Write the operating point, the carried states and the estimator."""
+    signals, regulator, G = controller._signals, controller._regulator, controller._nominal.plant
+    (low, high), (down, up) = signals._ranges
+    out.comment("The operating point, the defaults, and the inputs' own hard limits")
+    out.vectors(
+        x_op=signals._x_op,
+        u_op=signals.u_op,
+        y_op=signals.measured_op,
+        tracked_op=signals.tracked_op,
+        limit_op=signals.shift,
+        default_input=signals.last_input(None),
+        default_estimate=default_estimate(controller),
+        u_min=low - signals.u_op,
+        u_max=high - signals.u_op,
+        du_min=down,
+        du_max=up,
+    )
+    out.array("remembered", signals.remembered, "unsigned char")
+    out.comment("The carried states and the estimator")
+    out.matrices(
+        carried_A=signals._A,
+        carried_B=signals._B,
+        carried_at_rest=signals.carried_at_rest(np.eye(G.nu)),
+        past_q_by_input=signals.past_q(np.eye(G.nu)),
+        measured=measured_matrix(controller._problem),
+        estimate_gain=regulator.L if controller._problem.measurement else None,
+        load_gain=regulator.load_gain,
+        state_by_load=regulator.directions,
+        state_by_d=G.Bd,
+    )
+
+
+def default_estimate(controller: Controller) -> Array:
+    """Return the first estimate, up to the states that depend on the last input."""
+    return controller._signals.first_estimate(None, np.zeros(0))
+
+
+def write_cost(out: Writer, controller: Controller) -> None:
+    """Write the steady states, the units of the cost, and the known response to d."""
+    law, nominal, regulator = controller._law(0), controller._nominal, controller._regulator
+    online, cost, known, G = law.online, law.planner.cost, law.known, nominal.plant
+    steady, each = cost._steady, len(online.sizes)
+    y = online.outputs[online.steps * each : (online.steps + 1) * each]
+    unit = cost.directions[0][: G.nu, : G.nu]
+    out.comment("Steady states, and the cost")
+    out.vectors(
+        steady_x=steady.by_drift @ nominal.drift,
+        steady_y=y[:, -1],
+        theta_of_drift=steady.theta_by_drift @ nominal.drift,
+        noticeable=cost._noticeable,
+        unit_move=unit,
+        per_unit_move=np.linalg.inv(unit),
+    )
+    out.matrices(
+        steady_x_by_theta=steady.by_theta,
+        steady_x_by_d=steady.by_drift @ G.Bd,
+        steady_x_by_load=steady.by_drift @ regulator.directions,
+        steady_y_by_theta=y[:, online.prediction.theta],
+        theta_by_reference=steady.theta_by_reference,
+        theta_by_d=steady.theta_by_drift @ G.Bd,
+        theta_by_load=regulator.theta_by_load,
+        theta_by_costate=-steady.unit_move @ steady.unit_move.T @ G.Bu.T,
+        tracked=cost._tracked,
+        detour=cost._target._detour,
+        lqr_cost=online.lqr.P,
+        lqr_loop=steady.Phi,
+    )
+    out.comment("The known response to a measured disturbance")
+    signals, nothing = controller._signals, np.zeros(0)
+    out.matrices(
+        known_A=known.A if known else None,
+        known_input=known.u if known else None,
+        known_moves=cost._known_moves[: G.nu] if known else None,
+        known_outputs=known.outputs(online.signals) if known else None,
+        steady_y_by_d=cost._steady_by_d if known else None,
+    )
+    out.vectors(
+        d_center=signals._d_center if known else nothing,
+        d_half_range=signals._d_half if known else nothing,
+        d_error=signals._d_error + signals._d_rounding if known else nothing,
+    )
+
+
+def write_polytopes(out: Writer, approach: Approach, wanted_gain: Array) -> None:
+    """Write the sets, and the plant at each vertex of the uncertainty."""
+    polytopes, models = approach.polytopes, approach.models
+    out.comment("The polytopes")
+    out.vectors(
+        center=polytopes.center,
+        center_input=polytopes.center_input,
+        state_size=approach._state_size,
+        input_size=approach._input_size,
+        vertex_steps=models.step,
+        state_rows=models.state_rows,
+        input_rows=models.limit_rows,
+        input_bounds=models.limit_bounds,
+    )
+    out.array("ball_sizes", models._w.sizes, "int")
+    out.matrices(invariant_gain=polytopes.K, wanted_gain=wanted_gain)
+    records = [
+        {
+            "face_count": len(each.faces),
+            "simplex_count": len(each.simplices) // len(polytopes.center),
+            "faces": out.shared(f"set{k}_faces", each.faces),
+            "vertices": out.shared(f"set{k}_vertices", each.vertices),
+            "inputs": out.shared(f"set{k}_inputs", each.inputs),
+            "size": out.shared(f"set{k}_size", np.abs(each.vertices).max(axis=0)),
+            "simplices": out.shared(f"set{k}_simplices", each.simplices, "unsigned short"),
+        }
+        for k, each in enumerate(polytopes.sets)
+    ]
+    out.structs("sets", "reachable_set", records)

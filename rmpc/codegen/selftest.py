@@ -1,0 +1,89 @@
+"""The generated self-test: steps of the Python controller, for the target to repeat."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rmpc.codegen.compiled import OUTCOMES
+from rmpc.codegen.source import Source
+from rmpc.codegen.writer import Writer, defines
+from rmpc.model.plant import operating_point
+from rmpc.mpc.cost.objective import held
+from rmpc.simulation.campaign import simulate
+from rmpc.support.arrays import Array
+from rmpc.support.errors import InfeasibleError, RmpcWarning
+from rmpc.synthesis.design import Design
+
+AGREEMENT = 1e-5
+"""The share of an input's typical size by which C and Python may differ."""
+
+_RUNS, _STEPS = 4, 25  # one run of each kind that the simulator has, short enough for any flash
+_LOST_AT, _PUSHED_AT = 10, 15  # the steps of the last run with no measurement, and a wrong one
+_PUSH = 0.2  # of each state's typical size
+_NO_PLAN = -1
+
+
+class _Step(NamedTuple):
+    starts_run: bool
+    y: Array
+    reference: Array | None
+    d: Array
+    outcome: int
+    u: Array
+
+
+class _Recorder:
+    """A controller that notes its steps in the terms of `rmpc_step`, and has faults in one run."""
+
+    def __init__(self, design: Design, sizes: dict[str, int]) -> None:
+        self.controller, self._sizes, self.steps = design.controller(), sizes, list[_Step]()
+        self._runs = self._k = 0
+
+    def reset(self) -> None:
+        self.controller.reset()
+        self._runs, self._k = self._runs + 1, 0
+
+    def step(self, y: Array, reference: Any = None, d: Any = None) -> Array:
+        controller, sizes = self.controller, self._sizes
+        y = y[: sizes["RMPC_NY"]].copy()
+        if self._runs == _RUNS and self._k == _LOST_AT:
+            y[0] = np.nan
+        if self._runs == _RUNS and self._k == _PUSHED_AT:
+            y += _PUSH * (controller._law(0)._C @ controller._nominal.sizes[0])[: len(y)]
+        if reference is not None:
+            reference = np.atleast_2d(reference)[0, : sizes["RMPC_NR"]]
+        rows = np.zeros(0) if d is None else held(d, sizes["RMPC_ND_ROWS"])
+        step = _Step(not self._k, y, reference, rows, _NO_PLAN, np.zeros(sizes["RMPC_NU"]))
+        self._k += 1
+        try:
+            u = controller.step(y, reference, None if d is None else rows)
+        except InfeasibleError:
+            self.steps.append(step)
+            raise
+        assert controller.status is not None
+        self.steps.append(step._replace(outcome=OUTCOMES.index(controller.status.outcome), u=u))
+        return u
+
+
+def selftest(design: Design, source: Source) -> str:
+    """Return a C program that replays adversarial runs, with a lost and a wrong measurement."""
+    problem, recorder = design.problem, _Recorder(design, source.sizes)
+    x0 = operating_point(problem.plant, "x") if problem.x0 is None else problem.x0
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RmpcWarning)  # of the faults
+        simulate(design, controller=recorder, runs=_RUNS, steps=_STEPS, x0=x0)
+    starts, y, references, d, outcomes, u = zip(*recorder.steps, strict=True)
+    out, unset = Writer(), np.zeros(source.sizes["RMPC_NR"])
+    out.array("starts_run", starts, "unsigned char")
+    out.array("gives_reference", [each is not None for each in references], "unsigned char")
+    out.array("outcomes", outcomes, "int")
+    out.vectors(
+        measurements=y,
+        references=[unset if each is None else each for each in references],
+        forecasts=d,
+        inputs=u,
+        tolerance=AGREEMENT * recorder.controller._nominal.sizes[1],
+    )
+    count = defines({"RECORDED_STEPS": (len(starts), f"in {_RUNS} runs")})
+    return source.filled("selftest.c", record=f"{count}\n\n{out.text}")

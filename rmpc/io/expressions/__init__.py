@@ -1,0 +1,1 @@
+"""Numbers and formulas written as text. Nothing in them is executed."""

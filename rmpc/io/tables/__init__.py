@@ -1,0 +1,1 @@
+"""Numbers from CSV, Excel, MATLAB and NumPy files."""

@@ -1,1 +1,0 @@
-"""From the forms in which engineers have a plant to a `Plant` with its uncertainty."""

@@ -1,0 +1,1 @@
+"""Target, estimate and prices. They only propose plans, and no limit rests on them."""

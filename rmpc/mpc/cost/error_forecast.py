@@ -1,0 +1,91 @@
+"""The part of the error e = x − x̄ − x_d that can be foreseen, under the tube's feedback."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rmpc.certify.records.design import Regulator, tube_feedback
+from rmpc.model.sets import slices
+from rmpc.model.signals import measured_matrix
+from rmpc.mpc.cost.soft import SoftLimits
+from rmpc.mpc.limits.check import OnlineProblem
+from rmpc.mpc.limits.feedforward import KnownResponse
+from rmpc.support.arrays import Array
+
+if TYPE_CHECKING:
+    from rmpc.mpc.cost.objective import Goal
+
+Effects = tuple[Array, Array]
+"""What the error takes from the plan's moves and θ, and what it adds to each soft row."""
+
+
+class ErrorForecast:
+    """The effects as matrices on (e, ξ, y − C x̂, the load, each forecast less its d̄, the last).
+
+    Past the preview that last forecast is expected to hold, and to meet the feed-forward in time.
+
+    Attributes:
+        steady_move: ũ − K e once the error has settled under a load.
+        moves, soft: Give the effects for ν = 0.
+        moves_by_reset, soft_by_reset: Give those per unit of ν from e; zero without reset.
+    """
+
+    def __init__(
+        self,
+        online: OnlineProblem,
+        regulator: Regulator,
+        soft: SoftLimits,
+        known: KnownResponse | None,
+    ) -> None:
+        problem, tube, G = online.problem, online.tube, online.nominal.plant
+        law, C = tube_feedback(problem, tube.K, tube.L, tube.center), measured_matrix(problem)
+        self._C = C
+        rows = problem.measured_disturbance.preview + 2 if problem.measured_disturbance else 1
+        parts = slices([G.nx, len(law.A), len(C), len(regulator.load_gain), rows * G.nd])
+        e, xi, residual, load, surprise = (np.eye(parts[-1].stop)[at] for at in parts)
+
+        A = np.block([[G.A + G.Bu @ law.D @ C, G.Bu @ law.C], [law.B @ C, law.A]])
+        pushed = np.vstack([regulator.directions, np.zeros((len(law.A), len(load)))])
+        settled = np.linalg.solve(np.eye(len(A)) - A, pushed)
+        self.steady_move = np.hstack([law.D @ C - online.lqr.K, law.C]) @ settled
+
+        Cz, Dz, _ = online.nominal.outputs(online.signals)
+        Dd, moves, signals = online.nominal.outputs_by_d(online.signals), [], []
+        *surprises, last = np.split(surprise, rows)
+        coming = 0 * known.B @ last if known else e[:0]  # the response to the d̄ still to come
+        for k in range(max(problem.horizon, soft.steps)):
+            y = C @ e + (k == 0 and bool(problem.measurement)) * residual
+            u, d = law.C @ xi + law.D @ y, surprises[k] if k < len(surprises) else 0 * last
+            moves.append(u - online.lqr.K @ e)
+            signals.append(Cz @ e + Dz @ u + Dd @ d)
+            if known:
+                moves[-1] += (known.u - online.lqr.K @ known.x) @ coming
+                signals[-1] += known.outputs(online.signals) @ coming
+                coming = known.A @ coming + known.B @ last
+            e = G.A @ e + G.Bu @ u + G.Bd @ d + regulator.directions @ load
+            xi = law.A @ xi + law.B @ y
+        self.moves = np.vstack(moves[: problem.horizon])
+        self.soft = soft.sign[:, None] * np.vstack(signals)[soft.index]
+        self.moves_by_reset = self.moves[:, : G.nx] * online.resets
+        self.soft_by_reset = self.soft[:, : G.nx] * online.resets
+        self.moves[:, : G.nx] -= self.moves_by_reset
+        self.soft[:, : G.nx] -= self.soft_by_reset
+        if regulator.stability is None:  # then the tube's feedback alone answers the error
+            self.moves[:, parts[3]] += self.moves[:, : parts[1].stop] @ settled
+            self.moves[:, : parts[3].start] = 0
+        # Without reset the plan must offset a lasting error for good, and so must its steady state.
+        lasting = self.moves[-G.nu :] * (not online.resets)
+        lasting[:, parts[3]] -= self.steady_move * (not online.resets)
+        lasting[:, parts[4]] = 0
+        self.moves = np.vstack([self.moves - np.tile(lasting, (problem.horizon, 1)), lasting])
+
+    def effects(
+        self, goal: Goal, y: Array, e: Array, xi: Array, surprise: Array
+    ) -> tuple[Effects, Effects]:
+        """Return the effects for ν = 0, and those per unit of ν. Without reset ν is left out."""
+        residual = y - self._C @ goal.estimate.x
+        data = np.concatenate([e, xi, residual, goal.estimate.load, surprise.ravel()])
+        by_reset = self.moves_by_reset @ e, self.soft_by_reset @ e
+        return (self.moves @ data, self.soft @ data), by_reset

@@ -1,0 +1,60 @@
+"""The one form of which tubes, plans and proofs speak."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Self
+
+from rmpc.model.constraints import Constraints, Limit, list_limits
+from rmpc.model.feedback import LinearController, Measurement
+from rmpc.model.forecast import MeasuredDisturbance
+from rmpc.model.plant import Plant
+from rmpc.model.problem import Problem
+from rmpc.model.sets import Set
+from rmpc.model.uncertainty import Block
+from rmpc.support.arrays import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StandardForm:
+    """A discrete linear plant in feedback with Δ, with limits on x, u and z, and a quadratic cost.
+
+    Its signals are distances from the operating point, its plant has no dead time, its limits and
+    weights name no rate, and its d is a known signal, centred on zero. A sampled plant carries its
+    sampling error as further uncertainty. The fields mean what those of `Problem` do.
+    """
+
+    plant: Plant
+    uncertainty: tuple[Block, ...]
+    disturbance: Set
+    measured_disturbance: MeasuredDisturbance | None
+    measurement: Measurement | None
+    constraints: Constraints
+
+    Q: Array
+    R: Array
+    Qz: Array | None
+    tracked: Array | None
+    offset_weight: Array | None
+    offset_free: bool
+
+    horizon: int
+    terminal_steps: int | None
+    tube: str
+    K: Array | None
+    feedback: LinearController | None
+    q_max: Array | None
+    constant_bound: str
+
+    x0: Array | None
+    initial_set: Set | None
+    references: tuple[tuple[int, Array], ...]
+
+    @classmethod
+    def of(cls, reduced: Problem) -> Self:
+        """Return the form of a problem that the steps of `standard_form` leave as it is."""
+        return cls(**{field.name: getattr(reduced, field.name) for field in fields(cls)})
+
+    @cached_property
+    def limits(self) -> tuple[Limit, ...]:
+        """Every finite limit, one per side."""
+        return list_limits(self.constraints, self.plant)
