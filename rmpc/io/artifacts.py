@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 from rmpc.certify.records.design import Certificate, DesignRecord
 from rmpc.certify.records.safety import SafetyRecord
 from rmpc.io.codec import decode, encode
-from rmpc.io.disk import AnyPath, as_path, located, read_text, write_atomically
+from rmpc.io.disk import AnyPath, as_path, read_text, write_atomically
 from rmpc.io.syntax import check_nesting, parse_json
+from rmpc.model.messages import located
 from rmpc.support.arrays import as_choice
 from rmpc.support.errors import InputError, InvalidCertificateError
 from rmpc.support.limits import MAX_DESIGN_BYTES

@@ -12,9 +12,9 @@ from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from rmpc.io.disk import located
 from rmpc.io.syntax import check_keys
 from rmpc.model.kinds import KINDS
+from rmpc.model.messages import located
 from rmpc.model.uncertainty import Block
 from rmpc.support.arrays import Array, as_choice
 from rmpc.support.errors import InputError

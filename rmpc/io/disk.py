@@ -8,9 +8,11 @@ import shutil
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
+from rmpc.model.messages import located as located
 from rmpc.support.arrays import require
 from rmpc.support.errors import InputError
 
@@ -23,6 +25,7 @@ _MARKS = {  # the little-endian mark of UTF-32 begins with that of UTF-16, so it
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _WINDOWS_1252 = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+_OPENED: ContextVar[list[Path] | None] = ContextVar("opened", default=None)
 
 
 class Text(NamedTuple):
@@ -33,12 +36,19 @@ class Text(NamedTuple):
 
 
 @contextmanager
-def located(where: object) -> Iterator[None]:
-    """Put `where` in front of the message of any InputError raised within."""
+def opened_files() -> Iterator[list[Path]]:
+    """Yield a list that gains each file which is read within the block."""
+    opened: list[Path] = []
+    token = _OPENED.set(opened)
     try:
-        yield
-    except InputError as error:
-        raise InputError(f"{where}: {error}") from None
+        yield opened
+    finally:
+        _OPENED.reset(token)
+
+
+def was_opened() -> tuple[Path, ...]:
+    """Return the files read so far within the innermost `opened_files`; none outside one."""
+    return tuple(_OPENED.get() or ())
 
 
 def as_path(path: AnyPath) -> Path:
@@ -55,6 +65,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
             raise InputError(_no_file(path))
         if status.st_size > limit:
             raise InputError(f"The file is larger than {limit // 2**20} MiB, the limit.")
+        if (opened := _OPENED.get()) is not None:
+            opened.append(path.absolute())
         return path.read_bytes()
     except FileNotFoundError:
         raise InputError("There is no such file.") from None

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from rmpc.io.codec import required_fields
-from rmpc.io.disk import located
 from rmpc.io.values import Values
 from rmpc.model.kinds import KINDS
+from rmpc.model.messages import located
 from rmpc.model.plant import MATRICES, Plant
 from rmpc.model.uncertainty import Block, as_blocks
 from rmpc.modelling.actuators import add_input_delay, add_input_dynamics, add_input_gain

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from rmpc.io.disk import AnyPath, as_path, located, read_text
+from rmpc.io.disk import AnyPath, as_path, read_text
 from rmpc.io.plant_tables import (
     PLANT_KEYS,
     entries,
@@ -18,11 +18,12 @@ from rmpc.io.plant_tables import (
     refuse_textbook_keys,
 )
 from rmpc.io.set_tables import SET_KEYS, read_set
-from rmpc.io.syntax import check_keys, check_nesting, parse_json, parse_toml, suggest
+from rmpc.io.syntax import check_keys, check_nesting, parse_json, parse_toml
 from rmpc.io.values import Values
 from rmpc.model.constraints import Constraints
 from rmpc.model.feedback import LinearController, Measurement
 from rmpc.model.forecast import MeasuredDisturbance
+from rmpc.model.messages import located, suggest
 from rmpc.model.problem import Problem
 from rmpc.model.signals import reference_size
 from rmpc.modelling.widening import widen

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rmpc.io.disk import located
 from rmpc.io.values import Values
+from rmpc.model.messages import located
 from rmpc.model.sets import Ball, Box, Ellipsoid, Product, Set
 from rmpc.support.arrays import Array, as_vector
 from rmpc.support.errors import InputError

@@ -1,12 +1,12 @@
 """From TOML or JSON text to plain tables, with errors that show the line and the likely cause."""
 
-import difflib
 import json
 import re
 import tomllib
 from collections.abc import Collection
 from typing import Any
 
+from rmpc.model.messages import suggest
 from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_NESTING
 
@@ -88,14 +88,6 @@ def check_keys(table: Any, known: Collection[str], required: Collection[str] = (
     for key in required:
         if key not in table:
             raise InputError(f"{key} is missing.")
-
-
-def suggest(word: str, known: Collection[str]) -> str:
-    """Name the nearest of `known`, or all of them if none is near."""
-    folded = {name.lower(): name for name in known}
-    if near := difflib.get_close_matches(word[:100].strip().lower(), folded, n=1):
-        return f"Did you mean {folded[near[0]]!r}?"
-    return f"Choose from: {', '.join(known):.400}."
 
 
 def choose_variable(name: str | None, default: str, stored: Collection[str]) -> str:

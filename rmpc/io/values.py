@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from rmpc.io.disk import located, read_bytes, read_text
+from rmpc.io.disk import read_bytes, read_text
 from rmpc.io.expressions.matlab_text import read_literal, read_number
 from rmpc.io.expressions.matrix_functions import Arithmetic
 from rmpc.io.shapes import SERIES, WEIGHTS, column_signal, fits, learn
@@ -18,6 +18,7 @@ from rmpc.io.tables.csv_file import read_csv
 from rmpc.io.tables.mat_file import read_mat
 from rmpc.io.tables.numpy_file import read_npy, read_npz
 from rmpc.io.tables.xlsx_file import read_xlsx
+from rmpc.model.messages import located
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_PROBLEM_BYTES

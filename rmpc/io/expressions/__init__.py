@@ -1,1 +1,1 @@
-"""Numbers and formulas written as text. Nothing in them is executed."""
+"""Numbers and matrices written as text. Nothing in them is executed."""

@@ -1,42 +1,25 @@
 """Numbers and matrices written as text: MATLAB's notation, and what NumPy prints.
 
-The text is parsed here, and never executed::
-
-    sum     = product {("+" | "-") product}
-    product = signed {("*" | "/" | ".*" | "./" | "@") signed}
-    signed  = {"+" | "-"} power
-    power   = atom {"'" | ("^" | ".^") {"+" | "-"} atom}
-    atom    = number | constant | function "(" sum {"," sum} ")" | "(" sum ")" | "[" rows "]"
+To the grammar of formulas this adds brackets, transposes and the operators with a dot.
 """
 
 import re
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from rmpc.io.expressions.matrix_functions import CONSTANTS, FUNCTIONS, WRAPPERS, Arithmetic
+from rmpc.model.expressions.grammar import Parser, Place, Token
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError
-from rmpc.support.limits import MAX_NESTING
 
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d++\.?\d*+|\.\d++)(?:e[+-]?\d++)?|inf(?:inity)?|nan)", re.I | re.A
 )
-_TOKEN = re.compile(
-    r"([^\S\n]*+)(?:((?:[0-9]++(?:\.(?![*/^'])[0-9]*+)?|\.[0-9]++)(?:[eE][+-]?[0-9]++)?(?!\w))"
-    r"|((?:np\.|numpy\.)?\w++|\.[*/^']|\*\*|.|\n|$))"
-)
 _NUMPY_CALL = re.compile(r"\b(?:np\.|numpy\.|array\(|matrix\()")
 _NUMPY_NOTES = re.compile(r",\s*+(?:dtype=[\w.]++|shape=\([\d, ]*+\))")
 _ELISION = re.compile(r"\.\.\.,?[ \t]*+[-+]?\.?\d[-+\d.e, \t]*+(?:[\]\n]|$)")
-_MOST_TOKENS = 2**21  # twice what the largest matrix of a plant takes, with signs and commas
-
-
-class _Token(NamedTuple):
-    text: str
-    number: bool
-    spaced: bool
 
 
 def read_number(text: str) -> float | None:
@@ -67,142 +50,78 @@ def read_literal(text: str, arithmetic: Arithmetic | None = None) -> Array:
         text = _NUMPY_NOTES.sub("", text).replace("\n", " ")
     elif "[" in text:
         text = re.sub(r"%[^\n]*+|\.\.\.[^\n]*+\n?", " ", text)
-    parser = _Parser(text.strip().removesuffix(";").rstrip(), lists, arithmetic or Arithmetic())
-    try:
-        with np.errstate(all="raise", under="ignore"):
-            return np.asarray(parser.whole(), dtype=float)
-    except FloatingPointError as error:
-        cause = str(error).partition(" encountered")[0]
-        raise InputError(f"{text!r:.60} has no real value: {cause}.") from None
+    text = text.strip().removesuffix(";").rstrip()
+    with np.errstate(all="raise", under="ignore"):
+        parser = _MatrixParser(text, lists, arithmetic or Arithmetic())
+        return np.asarray(parser.whole(), dtype=float)
 
 
-def _tokens(text: str) -> Iterator[_Token]:
-    for count, found in enumerate(_TOKEN.finditer(text)):
-        if count > _MOST_TOKENS:
-            raise InputError("The text is too long. Keep so large a matrix in a file of its own.")
-        yield _Token(found[2] or found[3], bool(found[2]), bool(found[1]))
+class _MatrixParser(Parser[Any]):
+    """Computes as it reads. `lists` says that brackets are Python's lists."""
 
-
-class _Parser:
-    """Recursive descent. `in_row` says that a space may separate two entries."""
+    products = ("*", "/", ".*", "./", "@")
+    powers = ("^", ".^", "**")
 
     def __init__(self, text: str, lists: bool, arithmetic: Arithmetic) -> None:
-        self._tokens = [*_tokens(text), _Token("", False, False)]
-        self._at = self._depth = 0
+        super().__init__(text)
         self._lists, self._arithmetic = lists, arithmetic
 
-    def whole(self) -> Any:
-        value = self._sum(False)
-        self._expect("")
+    def _number(self, token: Token) -> float:
+        if self._next.word and not self._next.spaced:
+            word = token.text + self._next.text
+            raise self._error(f"{word!r:.60} is not a number. In a matrix, a product needs *.")
+        return float(token.text)
+
+    def _negated(self, value: Any, place: Place) -> Any:
+        self._arithmetic.spend(getattr(value, "size", 0))
+        return -value
+
+    def _combined(self, operator: str, left: Any, right: Any, place: Place) -> Any:
+        if self._lists and operator == "*" and min(np.size(left), np.size(right)) > 1:
+            raise place.error("Write @ for a product of matrices, or .* for one entry by entry.")
+        if operator == "**":
+            if np.ndim(left) > 1 and np.size(left) > 1 and "matrix(" in self._text.lower():
+                raise place.error(
+                    "Write @ between the factors of a matrix power, or .^ for one entry by entry."
+                )
+            operator = ".^"
+        return _at(place, self._arithmetic.combine, operator, left, right)
+
+    def _suffixed(self, value: Any) -> Any:
+        while self._take("'", ".'"):
+            value = np.atleast_2d(value).T
         return value
 
-    @property
-    def _next(self) -> _Token:
-        return self._tokens[self._at]
-
-    def _take(self, *options: str) -> str | None:
-        if (text := self._next.text) not in options:
-            return None
-        self._at += 1
-        return text
-
-    def _expect(self, text: str) -> None:
-        if self._take(text) is None:
-            raise self._unexpected(f"{text} is missing")
-
-    def _unexpected(self, at_the_end: str) -> InputError:
-        if not self._next.text:
-            return InputError(f"The text ends too early: {at_the_end}.")
-        before = self._tokens[max(self._at - 6, 0) : self._at]
-        shown = "".join(" " * token.spaced + token.text for token in before)[-40:]
-        return InputError(
-            f"{self._next.text!r:.60} cannot {f'follow {shown!r}' if shown else 'come first'}."
-        )
-
-    def _sum(self, in_row: bool) -> Any:
-        value = self._product(in_row)
-        while (sign := self._next).text in ("+", "-"):
-            if in_row and sign.spaced and not self._tokens[self._at + 1].spaced:
-                break  # [1 -2] has two entries, and [1 - 2] one
-            self._at += 1
-            value = self._arithmetic.combine(sign.text, value, self._product(in_row))
-        return value
-
-    def _product(self, in_row: bool) -> Any:
-        value = self._signed(in_row)
-        while operator := self._take("*", "/", ".*", "./", "@"):
-            factor = self._signed(in_row)
-            if self._lists and operator == "*" and min(np.size(value), np.size(factor)) > 1:
-                raise InputError("Write @ for a product of matrices, or .* for one entry by entry.")
-            value = self._arithmetic.combine(operator, value, factor)
-        return value
-
-    def _is_negated(self) -> bool:
-        negated = False
-        while sign := self._take("+", "-"):
-            negated ^= sign == "-"
-        return negated
-
-    def _signed(self, in_row: bool) -> Any:
-        negated, value, raised = self._is_negated(), self._atom(in_row), False
-        while operator := self._take("'", ".'", "^", ".^", "**"):
-            if operator.endswith("'"):
-                value = np.atleast_2d(value).T
-                continue
-            if raised:  # MATLAB starts from the left, and Python from the right
-                raise InputError("Put parentheses in a power of a power.")
-            raised, sign = True, -1 if self._is_negated() else 1
-            operator = ".^" if operator == "**" else operator
-            value = self._arithmetic.combine(operator, value, sign * self._atom(in_row))
-        return -value if negated else value
-
-    def _atom(self, in_row: bool) -> Any:
-        token = self._next
-        if token.number:
-            self._at += 1
-            return float(token.text)
-        self._depth += 1
-        if self._depth > MAX_NESTING:
-            raise InputError(f"Brackets are nested more than {MAX_NESTING} deep.")
+    def _bracketed(self) -> Any:
+        opening = self._next
         if self._take("["):
-            value = self._matrix()
-        elif self._take("("):
-            items = self._arguments()
-            value = items[0]
-            if len(items) > 1:
-                if not self._lists:
-                    raise InputError("Write decimals with a point, and a matrix in [ ].")
-                value = self._arithmetic.nest(items)
-        elif re.match(r"\w", token.text):
-            self._at += 1
-            value = self._named(token.text, in_row)
-        else:
+            return self._matrix()
+        if not self._take("("):
             raise self._unexpected("a number is missing")
-        self._depth -= 1
-        return value
+        if len(items := self._arguments()) == 1:
+            return items[0]
+        if not self._lists:
+            raise self._error("Write decimals with a point, and a matrix in [ ].", opening)
+        return self._arithmetic.nest(items)
 
-    def _arguments(self) -> list[Any]:
-        items = [self._sum(False)]
-        while self._take(",") and self._next.text != ")":
-            items.append(self._sum(False))
-        self._expect(")")
-        return items
-
-    def _named(self, word: str, in_row: bool) -> Any:
+    def _named(self, token: Token, in_row: bool) -> Any:
+        word = token.text
         prefix, _, name = word.lower().rpartition(".")
         if (
             name in (*FUNCTIONS, *WRAPPERS)
             and not (in_row and self._next.spaced)
             and self._take("(")
         ):
-            return self._arithmetic.call(name, self._arguments(), bool(prefix))
+            call = name, self._arguments(), bool(prefix)
+            return _at(self._since(token.start), self._arithmetic.call, *call)
         if name in CONSTANTS:
             return CONSTANTS[name]
         if name in FUNCTIONS:
-            raise InputError(f"{word} needs its arguments right behind it, as in {word}(2).")
-        raise InputError(
+            raise self._error(f"{word} needs its arguments right behind it: {word}(2).", token)
+        raise self._error(
             f"{word!r:.60} is not a number. Variables and code are not evaluated; the known names "
-            f"are pi, {', '.join(FUNCTIONS)}."
+            f"are pi, {', '.join(FUNCTIONS)}.",
+            token,
         )
 
     def _matrix(self) -> Array:
@@ -235,3 +154,13 @@ class _Parser:
                 "separate the entries by commas alone or by spaces alone."
             )
         return entries
+
+
+def _at(place: Place, compute: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return compute(*arguments)
+    except FloatingPointError as error:
+        cause = str(error).partition(" encountered")[0]
+        raise place.error(f"This has no real value: {cause}.") from None
+    except InputError as error:
+        raise place.error(str(error)) from None

@@ -26,6 +26,7 @@ FUNCTIONS = (*_FILLED, "diag", "blkdiag", *_ENTRYWISE)
 _OPERATORS: dict[str, Callable[..., Any]] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power,
 }  # fmt: skip
+_ENTRIES_PER_TERM = 256  # what one turn of a product's loop costs, however small its matrices
 _PRODUCTS_PER_ENTRY = 64  # so that the budget allows a few products of the largest plants
 
 
@@ -95,7 +96,7 @@ class Arithmetic:
         return np.diag(value.ravel())
 
     def _allow(self, *shape: int) -> None:
-        if math.prod(shape) > MAX_MATRIX_ENTRIES:
+        if max(math.prod(shape), *shape) > MAX_MATRIX_ENTRIES:
             raise InputError(f"The matrix has more than {MAX_MATRIX_ENTRIES} entries, the limit.")
         self.spend(math.prod(shape))
 
@@ -123,6 +124,7 @@ class Arithmetic:
         if left.ndim > 2 or right.ndim > 2 or left.shape[1] != len(right):
             raise InputError(f"{_size(left)} cannot be multiplied by {_size(right)}.")
         self._allow(len(left), right.shape[1])
+        self.spend(_ENTRIES_PER_TERM * len(right))
         self.spend(left.size * right.shape[1] // _PRODUCTS_PER_ENTRY)
         # Without BLAS, a file means the same numbers on every processor.
         product = np.zeros((len(left), right.shape[1]))

@@ -1,0 +1,1 @@
+"""The one parser, for matrices, transfer functions and equations. It executes nothing."""
