@@ -19,7 +19,7 @@ from rmpc.support.limits import MAX_DESIGN_BYTES
 if TYPE_CHECKING:
     from rmpc.synthesis.design import Design
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 RECORDS: dict[str, type] = {
     "certificate": Certificate,
@@ -58,7 +58,7 @@ def from_data(data: Any) -> Any:
             "This is no certificate or design: it is not JSON with a format_version. "
             "`rmpc gain`, `reach` and `design` write one from a problem file, with -o."
         )
-    # Format 2 only adds fields. Their defaults say what a file of format 1 meant, and migrate it.
+    # Each format only adds fields. Their defaults say what an earlier file meant, and migrate it.
     _check_version(data.pop("format_version"))
     return decode(data, RECORDS[as_choice("kind", data.pop("kind", None), list(RECORDS))])
 

@@ -21,6 +21,7 @@ from rmpc.support.errors import InputError
 
 _INFINITIES = {"inf": math.inf, "-inf": -math.inf}
 _PLAIN = {bool: "true or false", int: "a whole number", str: "text"}
+_ROWS_OR_NAMES = [Array, tuple[str, ...]]
 _LONGEST_EMPTY_SIDE = 10**6
 
 
@@ -29,6 +30,8 @@ def encode(value: Any, hint: Any) -> Any:
     if value is None:
         return None
     options = _options(hint)
+    if options == _ROWS_OR_NAMES:
+        return encode(value, options[isinstance(value, tuple)])
     if len(options) > 1:
         for option in options:
             if isinstance(value, option):
@@ -54,10 +57,13 @@ def decode(data: Any, hint: Any) -> Any:
     if data is None and NoneType in get_args(hint):
         return None
     options = _options(hint)
+    if options == _ROWS_OR_NAMES:
+        named = isinstance(data, list) and any(isinstance(item, str) for item in data)
+        return decode(data, options[named])
     if len(options) > 1:
         _expect(data, dict, "a table")
-        named = {option.__name__: option for option in options}
-        chosen = named[as_choice("type", data.get("type"), list(named))]
+        classes = {option.__name__: option for option in options}
+        chosen = classes[as_choice("type", data.get("type"), list(classes))]
         return decode({key: item for key, item in data.items() if key != "type"}, chosen)
     hint = options[0]
     origin = get_origin(hint)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from rmpc.io.codec import required_fields
+from rmpc.io.foreign_keys import refuse_foreign_keys
 from rmpc.io.values import Values
 from rmpc.model.kinds import KINDS
 from rmpc.model.messages import located
@@ -39,16 +40,6 @@ PLANT_KEYS = (
     *MATRICES, "dt", "continuous", "discretised", "dead_time", "vertex", "time_varying",
     "x_op", "u_op", "d_op", "x_names", "u_names", "w_names", "z_names", "d_names",
 )  # fmt: skip
-
-_TEXTBOOK_KEYS = {
-    "B": "The input matrix is Bu. Bw is for unknown disturbances, and Bd for measured ones.",
-    "C": "Outputs to bound or to limit are Cz. Measured outputs are C under [measurement].",
-    "D": "The feedthrough to z is Dzu from the input, and Dzw from the disturbance.",
-    "E": "The matrix of an unknown disturbance is Bw, and that of a measured one Bd.",
-    "Ad": "The state matrix is A, in discrete time unless continuous = true.",
-    "Ts": "The sample time is dt.",
-}
-"""What users write in [plant] out of habit. The key nearest in spelling would mislead them."""
 
 
 def read_plant(data: dict[str, Any], values: Values) -> Model:
@@ -109,18 +100,11 @@ def read_record(record: Any, table: Any, values: Values, *ignored: str) -> Any:
     """Build a dataclass from the table of its fields."""
     keys = [*ignored, *field_names(record)]
     if record is Parameter:
-        refuse_textbook_keys(table)
+        refuse_foreign_keys("plant", table, keys)
     given = values.table(table, keys, required_fields(record))
     if _is_stack(corners := given.get("vertices", [])) and 1 in np.shape(corners)[1:]:
         given["vertices"] = np.reshape(corners, (len(corners), -1))  # a cell array of vectors
     return record(**{key: value for key, value in given.items() if key not in ignored})
-
-
-def refuse_textbook_keys(table: Any) -> None:
-    """Say what B, C and D are called in a table of the plant's matrices."""
-    for key in table if isinstance(table, dict) else ():
-        if hint := _TEXTBOOK_KEYS.get(key):
-            raise InputError(f"Unknown key {key!r}. {hint}")
 
 
 def entries(data: dict[str, Any], key: str, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -165,7 +149,7 @@ def _read_vertices(table: dict[str, Any], stacks: dict[str, Any], values: Values
     vertices: list[Plant] = []
     for number, (where, entry) in enumerate(listed or [("[plant]", stacks)], 1):
         with located(where):
-            refuse_textbook_keys(entry)
+            refuse_foreign_keys("plant", entry, MATRICES)
             own = values.table(entry, MATRICES)
             if "A" not in shared | own:
                 raise InputError("A is missing.")

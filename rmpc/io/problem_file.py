@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from rmpc.io.disk import AnyPath, as_path, read_text
+from rmpc.io.foreign_keys import refuse_foreign_keys, replacement
 from rmpc.io.plant_tables import (
     PLANT_KEYS,
     entries,
@@ -15,7 +16,6 @@ from rmpc.io.plant_tables import (
     read_actuators,
     read_plant,
     read_record,
-    refuse_textbook_keys,
 )
 from rmpc.io.set_tables import SET_KEYS, read_set
 from rmpc.io.syntax import check_keys, check_nesting, parse_json, parse_toml
@@ -39,12 +39,12 @@ KEYS = {
     "constraints": field_names(Constraints),
     "controller": (
         "horizon", "Q", "R", "K", "tube", "terminal_steps", "q_max", "constant_bound",
-        "tracked", "offset_weight", "R_rate", "Qz", "offset_free",
+        "tracked", "offset_weight", "R_rate", "Qz", "offset_free", "priced",
     ),
     "measurement": field_names(Measurement),
     "feedback": field_names(LinearController),
     "initial_set": SET_KEYS,
-    "simulation": ("x0", "steps", "u0", "d"),
+    "simulation": ("x0", "steps", "u0", "d", "price"),
 }  # fmt: skip
 """The keys of each section that appears once."""
 
@@ -94,12 +94,13 @@ def _read_sections(file: Path) -> dict[str, Any]:
         raise InputError('Expected a table of sections, as in {"plant": {...}}.')
     if "format_version" in data:
         raise InputError("This is a certificate or design, not a problem file.")
-    with located("[plant]"):
-        refuse_textbook_keys(data.get("plant"))
     for key, value in data.items():
+        with located(f"[{key:.60}]"):
+            refuse_foreign_keys(key, value, KEYS.get(key))
         if key not in SECTIONS:
             homes = [f"[{section}]" for section, keys in KEYS.items() if key in keys]
             hint = f"It belongs under {' or '.join(homes)}." if homes else suggest(key, SECTIONS)
+            hint = replacement("", key) or hint
             raise InputError(f"Unknown section {key!r:.60}. {hint}")
         _check_misplaced(key, value)
     if data.get("plant") is None:

@@ -11,7 +11,7 @@ from rmpc.support.errors import InputError
 WEIGHTS = {"Q": "x", "R": "u", "R_rate": "u", "Qz": "z", "offset_weight": "r", "ellipsoid": "?"}
 """Square matrices that may be given by their diagonal. r is a set-point, and ? of any size."""
 
-SERIES = {"d": "d", "value": "r"}
+SERIES = {"d": "d", "value": "r", "price": "u"}
 """Signals with a row per step."""
 
 _VECTORS = {

@@ -19,6 +19,7 @@ from rmpc.io.tables.mat_file import read_mat
 from rmpc.io.tables.numpy_file import read_npy, read_npz
 from rmpc.io.tables.xlsx_file import read_xlsx
 from rmpc.model.messages import located
+from rmpc.model.tracking import are_names
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_PROBLEM_BYTES
@@ -27,7 +28,7 @@ _NOT_NUMBERS = {
     "kind", "name", "names", "inputs", "states", "tube", "constant_bound", "soft",
     "x_names", "u_names", "w_names", "z_names", "d_names",
     "time_varying", "continuous", "discretised", "pointwise", "linear", "between_samples",
-    "offset_free",
+    "offset_free", "priced",
 }  # fmt: skip
 _FILE = re.compile(r"(.+?\.(mat|npz|npy|csv|tsv|txt|xlsx|xlsm|xls|ods))(?::(.+))?", re.I)
 _PRINTED = re.compile(r"\s*+(?:(?:np\.)?(?:array|matrix)\()?\[[\s\[]*+[-+−]?\.?\d")
@@ -63,7 +64,7 @@ class Values:
                 self.names[key[0]] = list(map(str, names))
         # What is plain comes first, and fixes the sizes for the rest.
         for key in sorted(given, key=lambda k: (k != "A", isinstance(given[k], str), k)):
-            if key not in _NOT_NUMBERS:
+            if key not in _NOT_NUMBERS and not self._names_signals(key, given[key]):
                 with located(key):
                     given[key] = self.read(key, given[key])
                 learn(self.sizes, key, given[key])
@@ -87,6 +88,15 @@ class Values:
         if key in SERIES and self.sizes.get(SERIES[key]) == 1 and matrix.shape[:1] == (1,):
             return matrix[0]
         return matrix if matrix.ndim else matrix.item()
+
+    def _names_signals(self, key: str, value: Any) -> bool:
+        """Tell names in `tracked` from numbers, formulas and files, which may be quoted too."""
+        if key != "tracked" or not are_names(value):
+            return False
+        first = value if isinstance(value, str) else next(x for x in value if isinstance(x, str))
+        if first in (*self.names.get("x", ()), *self.names.get("z", ())):
+            return True
+        return first != "pi" and re.fullmatch(r"(?!\d)\w[\w ]*", first) is not None
 
     def _read_text(self, text: str, fitting: Fits) -> Array:
         if _is_wrapped(text, fitting):

@@ -11,6 +11,7 @@ import numpy as np
 from rmpc.model.constraints import Constraints
 from rmpc.model.feedback import LinearController, Measurement
 from rmpc.model.sets import Box, Product, Set, sized
+from rmpc.model.tracking import are_names
 from rmpc.support.arrays import Array, as_array, as_weight
 from rmpc.support.errors import InputError
 
@@ -44,7 +45,9 @@ def padded(problem: Any, n: int, extra: int) -> dict[str, Any]:
 
     found: dict[str, Any] = {
         "K": pad("K", problem.K, problem.plant.nu),
-        "tracked": pad("tracked", problem.tracked),
+        "tracked": problem.tracked
+        if are_names(problem.tracked)
+        else pad("tracked", problem.tracked),
         "x0": pad("x0", problem.x0, 1),
         "initial_set": problem.initial_set and pad_set(problem.initial_set),
     }

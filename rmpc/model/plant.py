@@ -52,6 +52,7 @@ class Plant:
             add them, and the controller carries them.
         source: The continuous-time plant that `zero_order_hold` sampled.
         received: Behind the actuator effects of the builders, the input is received·(u, p).
+        hidden_states: The states realise a transfer function, and mean nothing to the user.
 
     >>> Plant(A=[[1, 1], [0, 1]], Bu=[0.5, 1])
     Plant(nx=2, nu=1, nw=0, np=0, nq=0, nz=0)
@@ -87,6 +88,7 @@ class Plant:
     carried_states: int = 0
     source: "Plant | None" = None
     received: Array | None = None
+    hidden_states: bool = False
 
     def __post_init__(self) -> None:
         given = {k: as_array(k, v) for k in MATRICES if (v := getattr(self, k)) is not None}
@@ -113,7 +115,8 @@ class Plant:
         if self.received is not None:
             assign(self, received=as_matrix("received", self.received))
         require("source", self.source, Plant | None, "a Plant")
-        assign(self, discretised=as_flag("discretised", self.discretised))
+        for key in ("discretised", "hidden_states"):
+            assign(self, **{key: as_flag(key, getattr(self, key))})
         if self.dt is not None:
             assign(self, dt=as_number("dt", self.dt))
             if self.dt <= 0:

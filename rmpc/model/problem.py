@@ -11,6 +11,7 @@ from rmpc.model.padding import padded
 from rmpc.model.plant import Plant, operating_point
 from rmpc.model.sets import Ball, Set, scale_set, unit_balls
 from rmpc.model.signals import reference_size, signal_name, stage_weight
+from rmpc.model.tracking import as_tracked, outputs_hint, warn_of_unmeant_states
 from rmpc.model.uncertainty import Block, as_blocks
 from rmpc.support.arrays import (
     ABSENT,
@@ -47,7 +48,8 @@ class Problem:
         terminal_steps: Steps under the terminal feedback between the horizon and the terminal set.
         q_max: The `constant` tube's limits on the planned |q|. Chosen if absent.
         constant_bound: Take the `constant` tube from peak "gain"s or from one "ellipsoid".
-        tracked: A reference is a set-point for tracked·x; for x itself by default.
+        tracked: The names of the states and outputs that a set-point is for, or a matrix S for a
+            set-point of S x. By default it is for x, or for z if the states are hidden.
         offset_weight: Says which safe steady state is nearest to a reference out of reach.
         measurement: The measured outputs, if the state is not measured.
         feedback: The user's linear controller: the tube's feedback, or the subject of `certify`.
@@ -62,6 +64,8 @@ class Problem:
         measured_disturbance: What is known of d, if the plant has a Bd.
         u0: The input before the first step; the plant's u_op by default.
         d: The d of simulations, a row per step, the last of which holds. Drawn if absent.
+        priced: Each step also costs price·u. Q and R may then be zero.
+        price: The prices of simulations, a row per step and a column per input. The last row holds.
     """
 
     plant: Plant
@@ -77,7 +81,7 @@ class Problem:
     terminal_steps: int | None = None
     q_max: Array | None = None
     constant_bound: str = "gain"
-    tracked: Array | None = None
+    tracked: Array | tuple[str, ...] | None = None
     offset_weight: Array | None = None
     measurement: Measurement | None = None
     feedback: LinearController | None = None
@@ -91,10 +95,13 @@ class Problem:
     measured_disturbance: MeasuredDisturbance | None = None
     u0: Array | None = None
     d: Array | None = None
+    priced: bool = False
+    price: Array | None = None
 
     def __post_init__(self) -> None:
         plant = self.plant
         require("plant", plant, Plant, "a Plant")
+        assign(self, tracked=as_tracked(self.tracked, plant, self.references))
         if plant.carried_states:
             assign(self, **padded(self, plant.nx - plant.carried_states, plant.carried_states))
         assign(
@@ -106,6 +113,7 @@ class Problem:
             Q=as_weight("Q", 1 if self.Q is None else self.Q, plant.nx, definite=False),
             R=as_weight("R", 1 if self.R is None else self.R, plant.nu, definite=False),
             offset_free=as_flag("offset_free", self.offset_free),
+            priced=as_flag("priced", self.priced),
             tube=as_choice("tube", self.tube, TUBES),
             constant_bound=as_choice("constant_bound", self.constant_bound, CONSTANT_BOUNDS),
             steps=as_count("steps", self.steps, 1, MAX_STEPS),
@@ -126,6 +134,7 @@ class Problem:
         self._check_feedback()
         self._check_references()
         self._check_names()
+        warn_of_unmeant_states(self)
 
     @cached_property
     def limits(self) -> tuple[Limit, ...]:
@@ -157,6 +166,11 @@ class Problem:
             raise InputError("Qz weighs z, and the plant has none: give Cz.")
         self._optional("R_rate", partial(as_weight, definite=False), plant.nu)
         self._optional("Qz", partial(as_weight, definite=False), plant.nz)
+        self._optional("price", as_rows, plant.nu)
+        if self.priced:
+            return
+        if self.price is not None:
+            raise InputError("price needs a controller that takes prices: set priced = true.")
         on_u = stage_weight(self)[plant.nx :, plant.nx :]
         if self.R_rate is not None:
             on_u = on_u + self.R_rate
@@ -164,7 +178,8 @@ class Problem:
             as_weight("R", on_u, plant.nu, definite=True)
         except InputError:
             raise InputError(
-                "R must be positive definite, unless R_rate weighs the inputs that it leaves out."
+                "R must be positive definite, unless R_rate weighs the inputs that it leaves out, "
+                "or the inputs are priced."
             ) from None
 
     def _check_measured_disturbance(self) -> None:
@@ -191,7 +206,8 @@ class Problem:
                 raise InputError("feedback replaces K and measurement.L: give one or the other.")
 
     def _check_references(self) -> None:
-        self._optional("tracked", as_matrix, None, self.plant.nx)
+        if not isinstance(self.tracked, tuple):
+            self._optional("tracked", as_matrix, None, self.plant.nx)
         size = reference_size(self)
         if size == 0:
             raise InputError("tracked must have at least one row.")
@@ -206,7 +222,11 @@ class Problem:
             step = as_count("reference.step", pair[0], 0, MAX_STEPS)
             if step in schedule:
                 raise InputError(f"reference.step {step} is given twice.")
-            rows = as_rows("reference.value", pair[1], size)
+            try:
+                rows = as_rows("reference.value", pair[1], size)
+            except InputError as error:
+                hint = outputs_hint(self.plant) * (self.tracked is None)
+                raise InputError(f"{error} {hint}".strip()) from None
             schedule[step] = rows[0] if len(rows) == 1 else rows
         assign(self, references=tuple(sorted(schedule.items())))
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from rmpc.model.constraints import Constraints, Signal, mixed_rows, signal_names
 from rmpc.model.feedback import Measurement
-from rmpc.model.plant import Plant
+from rmpc.model.plant import Plant, operating_point
+from rmpc.model.tracking import named_signals
 from rmpc.support.arrays import Array
 
 
@@ -20,7 +21,7 @@ class WithSignals(Protocol):
     @property
     def measurement(self) -> Measurement | None: ...
     @property
-    def tracked(self) -> Array | None: ...
+    def tracked(self) -> Array | tuple[str, ...] | None: ...
     @property
     def Q(self) -> Array: ...
     @property
@@ -56,9 +57,31 @@ def reference_size(problem: WithSignals) -> int:
     return problem.plant.nx if problem.tracked is None else len(problem.tracked)
 
 
+def tracked_signals(problem: WithSignals) -> list[Signal] | None:
+    """Return the states and outputs that set-points are for, if the problem names them."""
+    tracked = problem.tracked
+    return named_signals(problem.plant, tracked) if isinstance(tracked, tuple) else None
+
+
 def tracked_matrix(problem: WithSignals) -> Array:
-    """Return S, such that a set-point is one for S x."""
-    return np.eye(problem.plant.nx) if problem.tracked is None else problem.tracked
+    """Return S, such that a set-point is one for S x, plus the feed-through of a named output."""
+    tracked = problem.tracked
+    if isinstance(tracked, tuple):
+        return signal_rows(problem, named_signals(problem.plant, tracked))[0]
+    return np.eye(problem.plant.nx) if tracked is None else tracked
+
+
+def tracked_point(problem: WithSignals) -> Array:
+    """Return the value of what is tracked at the operating point."""
+    plant, signals = problem.plant, tracked_signals(problem)
+    if signals is None:
+        return tracked_matrix(problem) @ operating_point(plant, "x")
+    return np.array([operating_point(plant, kind)[entry] for kind, entry in signals])
+
+
+def measured_point(problem: WithSignals) -> Array:
+    """Return y at the operating point."""
+    return measured_matrix(problem) @ operating_point(problem.plant, "x")
 
 
 def measured_matrix(problem: WithSignals) -> Array:

@@ -22,7 +22,8 @@ def plant_from_system(
     """Return the plant for a system of python-control or scipy.signal.
 
     Args:
-        system: A state-space model or transfer function. Its signal names are kept.
+        system: A state-space model or transfer function. Its signal names are kept. The states
+            of a transfer function are hidden, so set-points are for its outputs.
         inputs: A letter for each input: u, w, d or p, as in "uww". All u by default.
         outputs: A letter for each output: z or q. All z by default.
         dt: The sample time. A continuous-time system needs it, for `zero_order_hold`.
@@ -52,7 +53,7 @@ def plant_from_system(
             fields[f"{signal}_names"] = [
                 s for s, r in zip(labels, roles, strict=True) if r == signal
             ]
-    plant = Plant(**fields)
+    plant = Plant(hidden_states=not hasattr(system, "A"), **fields)
     if own_dt == 0:
         if dt is None:
             raise InputError("The system is in continuous time: give dt, the sample time.")

@@ -8,19 +8,25 @@ import numpy as np
 from rmpc.model.constraints import ends, signal_names
 from rmpc.model.padding import padded
 from rmpc.model.problem import Problem
+from rmpc.model.signals import signal_rows, tracked_matrix, tracked_signals
 
 
 def with_carried_states(problem: Problem) -> Problem:
-    """Add a state for each past input that a dead time or a rate needs. Rates become part of z."""
+    """Add a state for each past input that a dead time or a rate needs. Rates become part of z.
+
+    Tracked names become rows of a matrix.
+    """
     plant, limits = problem.plant, problem.constraints
     low, high = ends(limits, plant, "du")
     R_rate = np.zeros((plant.nu,) * 2) if problem.R_rate is None else problem.R_rate
     rated = np.flatnonzero(np.isfinite(low) | np.isfinite(high) | R_rate.any(axis=0))
     late = np.array(plant.dead_time or (0,) * plant.nu, dtype=int)
-    depth = np.maximum(late, np.isin(np.arange(plant.nu), rated))
+    named = tracked_signals(problem)
+    fed_through = signal_rows(problem, named or [])[1].any(axis=0)
+    depth = np.maximum(late, np.isin(np.arange(plant.nu), rated) | fed_through)
     n, extra = plant.nx, int(depth.sum())
     if not extra and not plant.carried_states:
-        return problem
+        return problem if named is None else replace(problem, tracked=tracked_matrix(problem))
 
     x, past, u = np.split(np.eye(n + extra + plant.nu), [n, n + extra])
     # For each input, the rows of u(k), u(k − 1), …
@@ -53,7 +59,13 @@ def with_carried_states(problem: Problem) -> Problem:
     (x_min, x_max), (z_min, z_max) = (ends(limits, plant, kind) for kind in "xz")
     explicit = replace(problem, constraints=replace(limits, x_min=x_min, x_max=x_max))
     settings: dict[str, Any] = padded(explicit, n, extra) if extra else {"constraints": limits}
-    if problem.tracked is None:
+    if named is not None:  # at rest, the last input stands in for the present one
+        on_x, on_u = signal_rows(problem, named)[:2]
+        held = [
+            line[min(len(line) - 1, max(steps, 1))] for line, steps in zip(lines, late, strict=True)
+        ]
+        settings["tracked"] = (on_x @ x + on_u @ np.reshape(held, u.shape))[:, : n + extra]
+    elif problem.tracked is None:
         settings["tracked"] = np.eye(n - plant.carried_states, n + extra)
         settings["references"] = tuple(
             (step, value[..., : n - plant.carried_states]) for step, value in problem.references

@@ -11,6 +11,7 @@ from rmpc.model.forecast import MeasuredDisturbance
 from rmpc.model.plant import Plant, operating_point
 from rmpc.model.problem import Problem
 from rmpc.model.sets import Box, Product, bounding_box, sized
+from rmpc.model.signals import tracked_point
 from rmpc.model.uncertainty import place
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError
@@ -36,7 +37,7 @@ def _from_operating_point(problem: Problem) -> Problem:
         Hx, Hu = mixed_rows(limits, plant)
         bounds["h"] = limits.h - Hx @ point["x"] - Hu @ point["u"]
     tracked = np.eye(plant.nx) if problem.tracked is None else problem.tracked
-    shift = tracked @ point["x"]
+    shift = tracked_point(problem)
 
     def less(value: Array | None, signal: str) -> Array | None:
         return None if value is None else value - point[signal]

@@ -23,7 +23,7 @@ def file(certificate, tmp_path):
 
 def test_a_certificate_is_plain_versioned_json(certificate, file):
     data = json.loads(file.read_text(), parse_constant=pytest.fail)
-    assert (data["format_version"], data["kind"]) == (2, "certificate")
+    assert (data["format_version"], data["kind"]) == (3, "certificate")
     assert data["claim"]["upper"] == certificate.claim.upper
     assert data["plant"]["A"] == [[0.5]]
     assert np.array_equal(rmpc.load_certificate(file).proof.P, certificate.proof.P)
@@ -62,8 +62,8 @@ def test_a_design_for_a_larger_disturbance_does_not_load(designed, tmp_path):
     ("change", "message"),
     [
         (lambda text: text[: len(text) // 2], "JSON"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": 3'), "upgrade rmpc"),
-        (lambda text: text.replace('"format_version": 2', '"format_version": true'), "whole"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": 4'), "upgrade rmpc"),
+        (lambda text: text.replace('"format_version": 3', '"format_version": true'), "whole"),
         (lambda text: text.replace('"certificate"', '"theorem"'), "kind must be"),
         (lambda text: text.replace('"A": [[0.5]]', '"A": "A.csv"'), "plant: A: Expected a number"),
     ],

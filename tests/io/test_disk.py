@@ -4,7 +4,7 @@ import os
 import pytest
 
 import rmpc
-from rmpc.io.disk import write_atomically
+from rmpc.io.disk import opened_files, was_opened, write_atomically
 
 
 def test_a_failed_write_loses_nothing(tmp_path, monkeypatch):
@@ -37,3 +37,12 @@ def test_links_and_permissions_are_kept(tmp_path):
         "new",
         0o600,
     )
+
+
+def test_the_files_that_a_problem_opens_are_recorded(load_text, tmp_path):
+    (tmp_path / "model.csv").write_text("name,pole\nlag,0.5\n")
+    with opened_files() as opened:
+        load_text('[plant]\nA = "model.csv:B2:B2"')
+        assert was_opened() == tuple(opened)
+    assert [path.suffix for path in opened] == [".toml", ".csv"]
+    assert not was_opened()

@@ -126,3 +126,14 @@ FAULTS = [
 def test_errors_name_the_section_and_the_key(load_text, content, message):
     with pytest.raises(rmpc.InputError, match=message):
         load_text(content)
+
+
+def test_prices_and_tracked_names(load_text, tmp_path):
+    (tmp_path / "tariff.csv").write_text("buy,sell\n3,-2\n5,-4\n1,-1\n")
+    problem = load_text(
+        '[plant]\nA = 1\nBu = [[1, -1]]\nx_names = ["charge"]\nu_names = ["buy", "sell"]\n'
+        '[controller]\nQ = 0\nR = 0\npriced = true\ntracked = ["charge"]\n'
+        '[simulation]\nprice = "tariff.csv"'
+    )
+    assert problem.price.tolist() == [[3, -2], [5, -4], [1, -1]]
+    assert (problem.priced, problem.tracked) == (True, ("charge",))

@@ -81,6 +81,7 @@ def test_every_field_of_a_problem_is_reachable(load_text, plain):
     feedback = load_text(PLANT + "[feedback]\nA = 0.5\nB = [1, 2]\nC = 3\nD = [4, 5]").feedback
     assert [m.tolist() for m in (feedback.B, feedback.D)] == [[[1, 2]], [[4, 5]]]
     elsewhere = {"feedback", "R_rate", "Qz", "offset_free", "measured_disturbance", "u0", "d"}
+    elsewhere |= {"priced", "price"}
     assert {field.name for field in fields(rmpc.Problem)} == {*expected, *elsewhere}
 
 

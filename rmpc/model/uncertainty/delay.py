@@ -50,7 +50,7 @@ class Delay(Parametric):
         middle, lags = midway * self.max_steps // 2, np.arange(self.max_steps + 1)
         levels = (lags == lags[:, None]) != (lags == middle)
         steps = (lags < lags[:, None]) != (lags < middle)
-        centre = replace(self, max_steps=middle)._system(middle)
+        centre = self._system(middle, middle)
         return centre, levels.astype(float), steps.astype(float)
 
     def _on_increments(self, most: int) -> Polytope | None:
@@ -101,8 +101,9 @@ class Delay(Parametric):
         shape = (self.repeat, (self.max_steps + 1) * self.repeat)
         return np.eye(*shape, delay * self.repeat) - np.eye(*shape)
 
-    def _system(self, delay: int) -> StateSpace:
-        """Return one constant delay, on a shift register of `max_steps` samples."""
-        step = np.eye(self.max_steps * self.repeat, (self.max_steps + 1) * self.repeat)
-        (B, A), (D, C) = (np.hsplit(rows, [self.repeat]) for rows in (step, self._tap(delay)))
+    def _system(self, delay: int, length: int | None = None) -> StateSpace:
+        """Return one constant delay, on a shift register of `length` or `max_steps` samples."""
+        size = (self.max_steps if length is None else length) * self.repeat
+        step, tap = np.eye(size, size + self.repeat), self._tap(delay)[:, : size + self.repeat]
+        (B, A), (D, C) = (np.hsplit(rows, [self.repeat]) for rows in (step, tap))
         return StateSpace(A, B, C, D)
