@@ -1,1 +1,1 @@
-"""Numbers from CSV, Excel, MATLAB and NumPy files."""
+"""Matrices and time series from CSV, Excel, MATLAB and NumPy files."""

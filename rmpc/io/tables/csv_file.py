@@ -67,7 +67,7 @@ def _delimiter(lines: list[str]) -> str:
     last = next((line for line in reversed(lines) if re.search(r"\d", line)), "")
     first = next((line for line in lines if re.match(r"\s*[-+−]?[\d.]+\s*[,;]", line)), "")
     bare = re.sub('"[^"]*+"', "0", f"{first.strip()} x {last.strip()}")
-    bare = re.sub(r"\d{4}-\d\d-\d\d \d\d:", "", bare)
+    bare = re.sub(r"\d{1,4}[-./]\d\d?[-./]\d{1,4} \d\d?:", "", bare)
     for mark in ";\t|":
         if mark in bare:
             return mark

@@ -1,14 +1,18 @@
 """Matrices from Excel's .xlsx files. Formulas are not computed: their saved results are read."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from datetime import timedelta
+from itertools import islice
+from operator import itemgetter
 from typing import Any
 
-from rmpc.io.syntax import suggest
 from rmpc.io.tables.cell_range import Range, Row, column_name
 from rmpc.io.tables.cells import Wanted, find_table, is_label, read_numbers, settle_counting
+from rmpc.model.messages import suggest
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_MATRIX_ENTRIES, MAX_PROBLEM_BYTES
@@ -22,12 +26,22 @@ def read_xlsx(data: bytes, wanted: Wanted, name: str, part: str | None, default:
         part: "Sheet", "Sheet!B2:C3", "B2:C3" or a named range. Without it, the only sheet that
             holds numbers, or else the sheet or range named `default`.
     """
+    sheet, rows, within = sheet_cells(data, part, default)
+    table = find_table(rows, within)
+    if not within:
+        table = settle_counting(table, wanted.fits, f"{name}:{sheet}!")
+    return read_numbers(table, wanted, ",")
+
+
+def sheet_cells(data: bytes, part: str | None, default: str) -> tuple[str, list[Row], Range | None]:
+    """Return the name of the sheet that `part` means, its cells as text, and the range in it."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of styles and extensions, which hold no numbers
-            results, formulas = _open(_unpacked(data))
+            plain = _unpacked(data)
+            results, formulas = _open(plain)
             sheet, within = _choose(formulas, part, default)
-            rows = list(_rows(results[sheet], formulas[sheet], within))
+            rows = list(_rows(results[sheet], formulas[sheet], within, _never_computed(plain)))
     except InputError:
         raise
     except Exception:  # openpyxl passes on whatever a damaged part makes its parsers raise
@@ -37,10 +51,14 @@ def read_xlsx(data: bytes, wanted: Wanted, name: str, part: str | None, default:
         ) from None
     width = max((len(cells) for _, cells in rows), default=0)
     _check_size(len(rows) * width)
-    table = find_table([(n, cells + [""] * (width - len(cells))) for n, cells in rows], within)
-    if not within:
-        table = settle_counting(table, wanted.fits, f"{name}:{sheet}!")
-    return read_numbers(table, wanted, ",")
+    return sheet, [(n, cells + [""] * (width - len(cells))) for n, cells in rows], within
+
+
+def _never_computed(plain: bytes) -> bool:
+    """XlsxWriter saves 0 for each formula, and asks whoever opens the file to compute them all."""
+    return (
+        re.search(rb'<(?:\w+:)?calcPr [^<>]{0,500}fullCalcOnLoad="(?:1|true)"', plain) is not None
+    )
 
 
 def _unpacked(data: bytes) -> bytes:
@@ -76,7 +94,7 @@ def _choose(book: Any, part: str | None, default: str) -> tuple[str, Range | Non
     sheets = [sheet.title for sheet in book.worksheets]
     known = [*sheets, *book.defined_names]
     if part is None or (part not in known and Range.parse(part)):
-        filled = [title for title in sheets if any(map(_has_numbers, _values(book[title])))]
+        filled = [title for title in sheets if _has_numbers(book[title])]
         if part is None and default in known:
             return _choose(book, default, default)
         if len(filled) > 1:
@@ -103,15 +121,19 @@ def _lone_cell(reference: str) -> str:
     return f"{reference}:{reference.rpartition('!')[2]}"
 
 
-def _has_numbers(row: tuple[Any, ...]) -> bool:
-    return any(not is_label(str(value)) for value in row if value is not None)
+def _has_numbers(sheet: Any) -> bool:
+    values = (value for _, row in _values(sheet) for value in row if value is not None)
+    return any(not is_label(str(value)) for value in values)
 
 
-def _values(sheet: Any) -> Iterator[tuple[Any, ...]]:
-    cells = 0
-    for row in sheet.iter_rows(values_only=True):
-        _check_size(cells := cells + max(len(row), 1))
-        yield row
+def _values(sheet: Any) -> Iterator[tuple[int, tuple[Any, ...]]]:
+    """Yield the rows that the file stores, by number. A million others may lie between them."""
+    rows, cells = sheet.iter_rows(values_only=True), 0
+    for number, row in filter(itemgetter(1), enumerate(islice(rows, MAX_MATRIX_ENTRIES), 1)):
+        _check_size(cells := cells + len(row))
+        yield number, row
+    if next(rows, None) is not None:
+        _check_size(MAX_MATRIX_ENTRIES + 1)
 
 
 def _check_size(cells: int) -> None:
@@ -119,16 +141,27 @@ def _check_size(cells: int) -> None:
         raise InputError(f"The sheet has more than {MAX_MATRIX_ENTRIES} cells, the limit.")
 
 
-def _rows(results: Any, formulas: Any, within: Range | None) -> Iterator[Row]:
-    for number, (row, typed) in enumerate(zip(_values(results), _values(formulas), strict=True), 1):
+def _rows(results: Any, formulas: Any, within: Range | None, stale: bool) -> Iterator[Row]:
+    """Yield the cells as text, with one empty row in place of those that are not stored."""
+    last = 0
+    for (number, row), (_, typed) in zip(_values(results), _values(formulas), strict=True):
         unsaved = [
-            column_name(i) if value is None and formula is not None else ""
+            column_name(i) if value != formula and (value is None or (stale and not value)) else ""
             for i, (value, formula) in enumerate(zip(row, typed, strict=True))
         ]
         for _, columns in within.crop([(number, unsaved)]) if within else [(number, unsaved)]:
             if column := next(filter(None, columns), None):
                 raise InputError(
                     f"The formula in {column}{number} has no saved result. Open the file in a "
-                    "spreadsheet program, and save it again."
+                    "spreadsheet program, recalculate it, and save it again."
                 )
-        yield number, ["" if value is None else str(value).strip() for value in row]
+        if number > last + 1:
+            yield last + 1, []
+        yield number, ["" if value is None else _text(value) for value in row]
+        last = number
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, timedelta):
+        return f"0:00:{value.total_seconds():09.6f}"
+    return str(value).strip()
