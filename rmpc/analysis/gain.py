@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rmpc.analysis.diagnosis import explain_failure
+from rmpc.analysis.diagnosis import diagnosed, explain_failure
 from rmpc.analysis.iqc.selection import Settings
 from rmpc.analysis.loop import open_loop
 from rmpc.analysis.lower.instability import find_obstacle
@@ -128,7 +128,7 @@ def peak_gain(
         filter_pole=filter_pole,
         rho=rho,
     )
-    with using_sdp_solver(sdp_solver):
+    with using_sdp_solver(sdp_solver), diagnosed(plant):
         return _bracket(*stable_task("peak", plant, uncertainty, disturbance, fixed), fixed, level)
 
 

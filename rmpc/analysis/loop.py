@@ -94,6 +94,11 @@ def spectral_radius(A: Array) -> float:
     return float(np.abs(np.linalg.eigvals(A)).max(initial=0.0))
 
 
+def flushed(array: Array) -> Array:
+    """Return zero for the entries whose products would underflow, which processors do slowly."""
+    return np.where(np.abs(array) < 1e-140, 0.0, array)
+
+
 def gramian(A: Array, source: Array) -> Array:
     """Return Σ Aᵏ source Aᵏᵀ for a stable A.
 
@@ -105,5 +110,5 @@ def gramian(A: Array, source: Array) -> Array:
         total = total + term
         if (np.diag(term) <= 1e-15 * np.diag(total)).all() and _ >= len(A).bit_length():
             break
-        A = A @ A
+        A = flushed(A @ A)
     return (total + total.T) / 2

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rmpc.analysis.diagnosis import explain_failure
+from rmpc.analysis.diagnosis import diagnosed, explain_failure
 from rmpc.analysis.gain import refuter, stable_task
 from rmpc.analysis.sampled import true_points
 from rmpc.analysis.task import Solution
@@ -110,7 +110,7 @@ def reachable_set(
             found.Q, certificate, reached.points, reached.witnesses, reached.neg_log_det
         )
 
-    with using_sdp_solver(sdp_solver):
+    with using_sdp_solver(sdp_solver), diagnosed(plant):
         solution = tightest(task, fixed, EFFORTS[level].bound, hopeless=refuter(problem))
         if solution is None:
             raise explain_failure(task, fixed.rho)

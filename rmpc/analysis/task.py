@@ -1,6 +1,5 @@
 """One chain to solve, and its solution in the user's units."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,7 +26,7 @@ class Task:
         kind: "peak", "impulse" or "reach".
         radii: The size of each block in `inputs`. For "impulse" they only weigh the blocks.
         margin: How strictly the balanced inequalities must hold.
-        method: "sdp", "riccati" or "cvxpy"; by default the fastest.
+        method: "sdp" or "riccati"; by default the fastest.
     """
 
     kind: str
@@ -105,7 +104,7 @@ def solve_balanced(
         task.margin,
         guide.path if guide else (),
     )
-    return shape, _METHODS[method](shape)
+    return shape, _by_riccati(shape) if method == "riccati" else solve_by_sdp(shape, ConicProgram())
 
 
 def _by_riccati(shape: Shape) -> Balanced | None:
@@ -113,19 +112,6 @@ def _by_riccati(shape: Shape) -> Balanced | None:
         return solve_by_riccati(shape)
     peak = solve_by_riccati(replace(shape, kind="peak"))
     return peak and impulse_from_peak(shape, peak)
-
-
-def _by_cvxpy(shape: Shape) -> Balanced | None:
-    from rmpc.analysis.solvers.cvxpy_program import CvxpyProgram
-
-    return solve_by_sdp(shape, CvxpyProgram())
-
-
-_METHODS: dict[str, Callable[[Shape], Balanced | None]] = {
-    "sdp": lambda shape: solve_by_sdp(shape, ConicProgram()),
-    "riccati": _by_riccati,
-    "cvxpy": _by_cvxpy,
-}
 
 
 def _impulse_costs(

@@ -10,6 +10,7 @@ from rmpc.model.constraints import mixed_rows
 from rmpc.model.plant import MATRICES, operating_point
 from rmpc.model.problem import Problem, first_estimate
 from rmpc.model.sets import Ellipsoid, Set, set_factors, unit_balls
+from rmpc.model.signals import tracked_signals
 from rmpc.standard.sampling.source import continuous_model
 
 CERTIFICATE = ("plant", "uncertainty", "disturbance")
@@ -20,7 +21,7 @@ SAFETY = (
 DESIGN = tuple(
     field.name
     for field in fields(Problem)
-    if field.name not in ("steps", "references", "d", "initial_set")
+    if field.name not in ("steps", "references", "d", "initial_set", "price")
 )
 """For each kind of record, the parts of a problem that it depends on."""
 
@@ -67,6 +68,8 @@ def _meaning(problem: Problem, part: str) -> Any:
         limits = [(*limit.signal, limit.sign, limit.bound, limit.soft) for limit in problem.limits]
         rows = mixed_rows(value, plant)
         return {"limits": limits, "mixed rows": rows, "between_samples": value.between_samples}
+    if part == "tracked" and isinstance(value, tuple):  # names may differ
+        return [tuple(signal) for signal in tracked_signals(problem) or ()]
     if part == "x0":
         return first_estimate(problem, None) if problem.measurement else None
     if part == "u0":

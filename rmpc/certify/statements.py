@@ -104,7 +104,8 @@ def _margins(design: DesignRecord) -> list[str]:
     if len(margins) > _MOST_NAMED:
         margins[_MOST_NAMED:] = [f"and {len(margins) - _MOST_NAMED} more"]
     which = " in the first tube" * (len(design.tubes) > 1)
-    which += ", without the room for d beyond its preview," * (design.feedforward is not None)
+    if design.feedforward is not None and not design.d_in_tube:
+        which += ", without the room for d beyond its preview,"
     return [f"The steady margins{which} are at most: {', '.join(margins)}."] if margins else []
 
 

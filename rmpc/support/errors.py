@@ -48,11 +48,14 @@ class Advice:
         disturbance_scale: For `Problem.scaled(disturbance=...)`.
         uncertainty_scale: For `Problem.scaled(uncertainty=...)`.
         horizon: A horizon from which the start is feasible.
+        limits: Pairs (name, bound) to take together, where the limits leave no point of rest. A
+            `horizon` then goes with them.
     """
 
     disturbance_scale: float | None = None
     uncertainty_scale: float | None = None
     horizon: int | None = None
+    limits: tuple[tuple[str, float], ...] | None = None
 
 
 class InfeasibleError(RmpcError):
@@ -77,7 +80,7 @@ class InfeasibleError(RmpcError):
         """What would work. Finding it takes new designs, so that waits until it is first read."""
         if not isinstance(self._advice, Advice):
             self._advice, words = self._advice()
-            self.args = (f"{self.args[0]} {words}",)
+            self.args = (f"{self.args[0]} {words}".rstrip(),)
         return self._advice
 
     def __str__(self) -> str:
@@ -90,3 +93,8 @@ class InfeasibleError(RmpcError):
 
 class RmpcWarning(UserWarning):
     """Something holds less generally than the user may think."""
+
+
+def is_panic(error: BaseException) -> bool:
+    """Tell whether a solver written in Rust has panicked. That class cannot be imported."""
+    return type(error).__name__ == "PanicException"

@@ -1,67 +1,34 @@
 """Say why a problem is infeasible, and what would work."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 
 import numpy as np
 
+from rmpc.analysis.diagnosis import continuous_hint
 from rmpc.certify.records.design import DesignRecord, Tube, standard_of
 from rmpc.model.plant import operating_point
 from rmpc.model.problem import Problem
-from rmpc.model.signals import signal_name
 from rmpc.model.uncertainty import center_gain
 from rmpc.mpc.backends.clarabel import solve_lifted
 from rmpc.mpc.backends.lifted import Lifted
 from rmpc.mpc.controller import Controller
 from rmpc.mpc.cost.objective import held
-from rmpc.mpc.limits.check import OnlineProblem
 from rmpc.mpc.tube_state import Start, TubeLaw
-from rmpc.standard.reduction import standard_form
-from rmpc.support.errors import Advice, InfeasibleError, RmpcError
+from rmpc.support.errors import Advice, InfeasibleError, InputError, RmpcError
 from rmpc.support.limits import MAX_HORIZON
 from rmpc.support.threads import one_thread
-from rmpc.synthesis.designer import Designer, design, fits
-from rmpc.synthesis.room import steady_room
-from rmpc.tightening.nominal import Nominal, regulates
+from rmpc.synthesis.designer import Designer, design
+from rmpc.tightening.nominal import Nominal
 from rmpc.tightening.tube import Work
 
 _MOST_STATES = 12  # up to this size an uncertain plant is redesigned, to try the advice
-_MOST_NAMED = 4
+MOST_NAMED = 4
+_MOST_MOVES = 500  # variables of the longest plan that is tried, whose work grows with their cube
+_PULL = 0.01  # of the largest multiplier: a row with less plays no part in a conflict
 
 Test = Callable[[DesignRecord], bool]
-
-
-def no_room(record: DesignRecord, effort: str) -> InfeasibleError:
-    """Explain that the margins leave no steady state."""
-    problem = standard_of(record)
-    online = OnlineProblem(problem, record.tubes[0], feedforward=record.feedforward)
-    tracking, stated = not regulates(problem), {m.name: m.bound for m in record.problem.limits}
-    room, lines = steady_room(online, tracking), []
-    for i in room.binding[:_MOST_NAMED]:
-        limit, column = online.limits[i], online.columns[i]
-        total, by_w = online.widths.margin[-1, column], online.widths.by_disturbance[-1, column]
-        total, by_w = (each + online.reserve[-1, column] for each in (total, by_w))
-        if not tracking and limit.sign * limit.bound <= 0:
-            lines.append(
-                f"{limit.name} cannot be met: the controller steers to the origin, which must lie "
-                f"strictly inside the limit of {limit.bound:g}. To steer to the nearest safe point "
-                "instead, give a [[reference]] or `tracked`."
-            )
-        elif limit.signal.kind != "q":
-            name = signal_name(problem, limit.signal)
-            more = f", the plan's excitation of Δ by {total - by_w:.3g} more" * bool(
-                total > 1.001 * by_w
-            )
-            lines.append(
-                f"{limit.name} cannot be met: the disturbance alone moves {name} by up to "
-                f"{by_w:.3g}{more}, and the limit is {stated.get(limit.name, limit.bound):g}."
-            )
-    if tracking:
-        lines.insert(0, "No steady state keeps its margin from all limits.")
-    adviser = _Adviser(record, effort, fits)
-    names = [online.limits[i].name for i in room.binding]
-    return InfeasibleError(" ".join(lines), names, partial(adviser.advise, horizon=False))
 
 
 def infeasible_start(record: DesignRecord, law: TubeLaw, start: Start) -> InfeasibleError:
@@ -86,56 +53,75 @@ def infeasible_start(record: DesignRecord, law: TubeLaw, start: Start) -> Infeas
         same = Start(x, start.y if problem.measurement else y, goal)
         return Controller(changed)._restart(same) is not None
 
-    names, lines = _conflict(law, start)
-    adviser = _Adviser(record, "normal", has_plan)
-    return InfeasibleError(" ".join([lead, *lines]), names, partial(adviser.advise, horizon=True))
+    names, lines, late = _conflict(law, start)
+    advise = partial(Adviser(record, "normal", has_plan).advise, longest_horizon(problem, late))
+    return InfeasibleError(" ".join([lead, *lines]) + continuous_hint(plant), names, advise)
 
 
-def _conflict(law: TubeLaw, start: Start) -> tuple[list[str], list[str]]:
-    """Return the limits that hold back the plan that breaks them least, with a sentence on each."""
+def longest_horizon(problem: Problem, late: bool) -> int:
+    """Return the longest to try: a long one only if the conflict is `late`, past the horizon."""
+    return min(max(4 * problem.horizon, 100, late * _MOST_MOVES // problem.plant.nu), MAX_HORIZON)
+
+
+def _conflict(law: TubeLaw, start: Start) -> tuple[list[str], list[str], bool]:
+    """Return the limits that hold back the plan that breaks them least, with a sentence on each.
+
+    The last result tells whether steps past the horizon play a part.
+    """
     online, lifted = law.online, Lifted(law.planner.cost, relaxed=True)
     now = law.step_data(law.begin(start), start.y, start.goal)[0]
     solution = solve_lifted(lifted, lifted.step(now, online.ceiling - online.back_off))
     plan = online.plan(lifted.proposal(np.array(solution.x), now), now)
     pull = lifted.multipliers(solution.z)
     excess = (plan.values - online.ceiling) / online.scale
-    at_fault = np.flatnonzero(pull.max(axis=0) >= 0.01 * pull.max())
+    if not (np.isfinite(pull).all() and np.isfinite(plan.values).all()):
+        return [], ["The solvers failed there, so one may exist that they did not find."], True
+    at_fault = np.flatnonzero(pull.max(axis=0) >= _PULL * pull.max())
     at_fault = at_fault[np.argsort(-excess.max(axis=0)[at_fault])]
     names = [online.limits[i].name for i in at_fault]
     lines = [f"{', '.join(names)} cannot be kept{' together' * (len(names) > 1)}."]
-    for i in at_fault[:_MOST_NAMED]:
+    if excess.max() <= 0:
+        lines = [
+            f"Only one that touches {', '.join(names)} does, and a plan must leave a back-off."
+        ]
+    for i in at_fault[:MOST_NAMED]:
         limit, column, missed = online.limits[i], online.columns[i], excess[:, i].max()
         k = min(int(excess[:, i].argmax()), online.widths.last)
         by_w = online.widths.by_disturbance[k, column] + now.history.total[k, column]
         by_w += online.reserve[k, column]
-        cause = f"with a margin of {by_w:.3g} for the disturbance"
+        margins = {"disturbance": by_w}
+        if online.problem.uncertainty:
+            margins["uncertainty"] = plan.widths[k, column] - by_w
+        felt = [
+            f"{m:.3g} for the {what}" for what, m in margins.items() if m > online.back_off[0, i]
+        ]
+        cause = f", with a margin of {' and '.join(felt)}" * bool(felt)
         if limit.signal.kind == "q":
-            cause = f"as the constant tube holds the planned q within {abs(limit.bound):.3g}"
-        elif online.problem.uncertainty:
-            cause += f" and {max(plan.widths[k, column] - by_w, 0):.3g} for the uncertainty"
+            cause = f", as the constant tube holds the planned q within {abs(limit.bound):.3g}"
         verb = f"is missed by {missed * online.scale[i]:.3g}" if missed > 0 else "binds"
-        lines.append(f"At best {limit.name} {verb} at step {k}, {cause}.")
-    return names, lines
+        lines.append(f"At best {limit.name} {verb} at step {k}{cause}.")
+    return names, lines, bool(pull[online.problem.horizon :].max() >= _PULL * pull.max())
 
 
-class _Adviser:
+class Adviser:
     """Finds changes with the gains held fixed, then tries each on a fresh design."""
 
     def __init__(self, record: DesignRecord, effort: str, test: Test) -> None:
-        problem = record.problem
-        self._record, self._problem, self._tubes = record, problem, record.tubes
+        problem, parts = record.problem, (getattr(record, each.name) for each in fields(record))
+        self._record = DesignRecord(*parts)  # a `Design` would verify each change
+        self._problem, self._tubes = problem, record.tubes
         self._effort, self._passes = effort, test
         self._small = not problem.uncertainty or problem.plant.nx <= _MOST_STATES
 
     @one_thread
-    def advise(self, horizon: bool) -> tuple[Advice, str]:
-        """Return the advice, and the same in words."""
+    def advise(self, longest: int = 0) -> tuple[Advice, str]:
+        """Return the advice, and the same in words. Horizons are tried up to the `longest`."""
         problem = self._problem
         scalable = problem.uncertainty and all(block._scalable for block in problem.uncertainty)
         advice = Advice(
             disturbance_scale=self._scale("disturbance") if problem.plant.nw else None,
             uncertainty_scale=self._scale("uncertainty") if scalable and self._small else None,
-            horizon=self._horizon() if horizon else None,
+            horizon=self.horizon(longest),
         )
         scales = (
             (advice.disturbance_scale, "disturbance"),
@@ -148,19 +134,16 @@ class _Adviser:
             f"{same_gain}{'it' if same_gain else 'It'} fits {', or '.join(ways)}." if ways else ""
         )
         if not ways:
-            words = "Less disturbance or less uncertainty alone does not help"
-            words += ", nor does a longer horizon." if horizon else "."
+            tried = ["less disturbance"] * bool(problem.plant.nw)
+            tried += ["less uncertainty"] * bool(scalable and self._small)
+            tried += [f"a horizon of up to {longest}"] * (longest > problem.horizon)
+            words = f"{' or '.join(tried).capitalize()} alone does not help." * bool(tried)
         if problem.K is not None:
             words += " Another tube gain may help: leave K out to have one designed."
         return advice, words
 
     def _test(self, problem: Problem, tubes: tuple[Tube, ...]) -> bool:
-        record = self._record
-        return self._passes(
-            DesignRecord(
-                problem, tubes, None, record.regulator, record.feedforward, record.increments
-            )
-        )
+        return self._passes(replace(self._record, problem=problem, tubes=tubes, polytopes=None))
 
     def _scale(self, what: str) -> float | None:
         def changed(scale: float) -> Problem:
@@ -183,14 +166,19 @@ class _Adviser:
         scales = (np.floor(100 * share * low) / 100 for share in (0.995, 0.9, 0.7))
         return next((float(s) for s in scales if s and self._confirmed(changed(s))), None)
 
-    def _horizon(self) -> int | None:
+    def horizon(self, longest: int) -> int | None:
+        """Return about the shortest horizon that passes the test, if one up to `longest` does."""
+
         def works(horizon: int) -> bool:
-            return self._test(replace(self._problem, horizon=horizon), self._tubes)
+            try:
+                return self._test(replace(self._problem, horizon=horizon), self._tubes)
+            except InputError:  # too large to solve online
+                return False
 
         low = self._problem.horizon
-        longest = min(max(4 * low, 100), MAX_HORIZON)
-        high = next((n for n in (min(2 * low, longest), longest) if works(n)), None)
-        if high is None:
+        while low < longest and not works(high := min(2 * low, longest)):
+            low = high
+        if low >= longest:
             return None
         while high - low > 1:
             middle = (low + high) // 2
@@ -201,7 +189,7 @@ class _Adviser:
         )
 
     def _redrafted(self, problem: Problem) -> bool:
-        tube, standard = self._tubes[0], standard_form(problem, self._record.increments)
+        tube, standard = self._tubes[0], standard_of(replace(self._record, problem=problem))
         if standard.feedback is None:
             measurement = standard.measurement
             if standard.plant.nx == len(tube.K.T):  # or else a shorter delay carries fewer states

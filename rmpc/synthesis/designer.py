@@ -4,13 +4,12 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
+from rmpc.analysis.diagnosis import diagnosed
 from rmpc.certify.records.design import DesignRecord, Tube, standard_of
 from rmpc.certify.verify import check_tube
 from rmpc.model.problem import Problem
 from rmpc.model.uncertainty import center_gain
 from rmpc.mpc.limits.check import OnlineProblem
-from rmpc.standard.form import StandardForm
-from rmpc.standard.reduction import standard_form
 from rmpc.standard.sampling.gaps import warn_of_sampling_gap
 from rmpc.support.arrays import require
 from rmpc.support.effort import EFFORTS, effort_level, report_progress
@@ -26,7 +25,7 @@ from rmpc.synthesis.backward_reach import with_polytopes
 from rmpc.synthesis.design import Design, already_verified
 from rmpc.synthesis.feedforward import find_feedforward
 from rmpc.synthesis.fixed_margins import fix_margins
-from rmpc.synthesis.further_tubes import further_tubes
+from rmpc.synthesis.further_tubes import further_tubes, serves_its_start
 from rmpc.synthesis.gain_search import Gains, GainSearch
 from rmpc.synthesis.regulator import find_regulator
 from rmpc.synthesis.room import steady_room
@@ -36,6 +35,7 @@ from rmpc.tightening.stability import MARGINS
 from rmpc.tightening.tube import Work, draft_tube
 
 _AS_GUESSED = 0.25  # a proved score this near to its guess shows that the guesses rank gains well
+_AMPLE = 1.0  # with room for this many times the margins, no other way to treat d is tried
 _PROBED = (1.0, 3.0)  # how far out along each probe further tubes are asked to serve a start
 _SHORT_DELAY = 5  # channels; on increments a longer delay has wider margins at the origin
 _MOST_PROBED = 10  # states; a larger plant gets further tubes for its own start only
@@ -68,42 +68,66 @@ def design(
         raise InputError(
             "A tube adds the effects of separate inputs: its CustomIQC must be linear."
         )
-    with one_thread, using_sdp_solver(sdp_solver):
+    with one_thread, using_sdp_solver(sdp_solver), diagnosed(problem.plant):
         warn_of_sampling_gap(problem)
-        plain = standard_form(problem)
-        # The `constant` tube is for export, which speaks of the user's own states.
-        if problem.tube != "constant" or problem.plant.dead_time:
-            rewritten = standard_form(problem, increments=True)
-            extra = rewritten.plant.nx - plain.plant.nx
-            at_origin = regulates(plain) and not plain.plant.carried_states
-            if extra and not (at_origin and extra > _SHORT_DELAY):
-                # If this fails, the delay as it was stated may do, or else names the cause.
-                with suppress(NotCertifiableError, InfeasibleError):
-                    return _designed(problem, rewritten, work, effort, increments=True)
-        return _designed(problem, plain, work, effort, increments=False)
+        bare = DesignRecord(problem, ())
+        if problem.measured_disturbance is None:
+            return already_verified(_in_best_form(bare, work))
+        # Planning for d needs a reserve for what is not yet known, which may exceed a plain margin.
+        found, refusals = [], []
+        for d_in_tube in (False, True):
+            try:
+                record = _in_best_form(replace(bare, d_in_tube=d_in_tube), work)
+            except (NotCertifiableError, InfeasibleError) as error:
+                refusals.append(error)
+                continue
+            found.append(((serves_its_start(record), _room(record)), record))
+            if found[-1][0] >= (False, _AMPLE):
+                break
+        if not found:
+            raise refusals[0]
+        return already_verified(max(found, key=lambda pair: pair[0])[1])
 
 
-def _designed(
-    problem: Problem, standard: StandardForm, work: Work, effort: str, *, increments: bool
-) -> Design:
+def _in_best_form(bare: DesignRecord, work: Work) -> DesignRecord:
+    """Return the verified record, with short delays on increments where that has a design."""
+    problem, plain = bare.problem, standard_of(bare)
+    # The `constant` tube is for export, which speaks of the user's own states.
+    if problem.tube != "constant" or problem.plant.dead_time:
+        rewritten = replace(bare, increments=True)
+        extra = standard_of(rewritten).plant.nx - plain.plant.nx
+        at_origin = regulates(plain) and not plain.plant.carried_states
+        if extra and not (at_origin and extra > _SHORT_DELAY):
+            # If this fails, the delay as it was stated may do, or else names the cause.
+            with suppress(NotCertifiableError, InfeasibleError):
+                return _designed(rewritten, work)
+    return _designed(bare, work)
+
+
+def _designed(bare: DesignRecord, work: Work) -> DesignRecord:
+    standard = standard_of(bare)
     nominal = Nominal(standard, center_gain(standard.uncertainty))
-    regulator = find_regulator(nominal)
-    designer = Designer(nominal, work, answering=regulator.stability is None)
+    regulator, robust = find_regulator(nominal)
+    designer = Designer(nominal, work, answering=not robust)
     tube = designer.finish(designer.best())
     feedforward = find_feedforward(nominal, tube)
-    found = DesignRecord(problem, (tube,), None, regulator, feedforward, increments)
+    found = replace(bare, tubes=(tube,), regulator=regulator, feedforward=feedforward)
     if not fits(found):
-        from rmpc.synthesis.advice import no_room
+        from rmpc.synthesis.no_room import no_room
 
-        raise no_room(found, effort)
-    return already_verified(with_polytopes(replace(found, tubes=(tube, *designer.extras(found)))))
+        raise no_room(found, EFFORTS[work.level].name)
+    return with_polytopes(replace(found, tubes=(tube, *designer.extras(found))))
 
 
 def fits(record: DesignRecord) -> bool:
     """Tell whether the first tube leaves room for the controller's steady state."""
+    return _room(record) > 1
+
+
+def _room(record: DesignRecord) -> float:
     problem = standard_of(record)
     online = OnlineProblem(problem, record.tubes[0], feedforward=record.feedforward)
-    return steady_room(online, tracking=not regulates(problem)).factor > 1
+    return steady_room(online, tracking=not regulates(problem)).factor
 
 
 class Draft(NamedTuple):
@@ -117,7 +141,7 @@ class Designer:
     """Chooses and certifies the tubes of one problem."""
 
     def __init__(self, nominal: Nominal, work: Work, *, answering: bool = False) -> None:
-        """`answering`: the tube's gain will be the only feedback, so its cost counts too."""
+        """`answering`: the LQR is not robustly stable, so the tube gain's own cost counts too."""
         self._problem, self._nominal, self._work = nominal.problem, nominal, work
         self._search = GainSearch(nominal, work.level, answering=answering)
 

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from rmpc.analysis.iqc.selection import spread
-from rmpc.analysis.loop import Loop
+from rmpc.analysis.loop import Loop, spectral_radius
 from rmpc.model.uncertainty import Block, StateSpace, place
 from rmpc.support.arrays import Array
 from rmpc.tightening.error_system import ErrorSystem
@@ -22,6 +22,7 @@ from rmpc.tightening.error_system import ErrorSystem
 _MEMBERS = 8  # combinations of extreme members at most: every corner of three parameters
 _LOOP_GAIN = 0.97  # past this the recursion is cut off, and a penalty stands in for it
 _ALIGNED = 0.9  # switching cannot align every sign, as the recursion assumes
+_SETTLING = 256  # lags that a test of stability follows, before a geometric tail
 _WINDOW = 4  # lags over which a tail's size is read, to bridge an oscillation's zeros
 _ILL_POSED = 1e3  # the radius that stands for a singular loop: worse than any unstable one
 _PADDING = 4  # times the length of a response, so that the FFT wraps little of its tail around
@@ -56,8 +57,13 @@ class Members(NamedTuple):
     switching: Array
 
 
-def extreme_members(blocks: tuple[Block, ...], *, switching: bool) -> Members:
-    """Return some extreme members; `switching` leaves time-varying gains to the recursion."""
+def extreme_members(blocks: tuple[Block, ...]) -> list[Members]:
+    """Return some extreme members, then some that leave any switching gains to the recursion."""
+    constant, switched = (_members(blocks, switching=each) for each in (False, True))
+    return [constant, switched] if switched.switching.any() else [constant]
+
+
+def _members(blocks: tuple[Block, ...], *, switching: bool) -> Members:
     gains, options, rng = spread(blocks), [], np.random.default_rng(0)
     for at in place(blocks):
         if switching and at.block.memoryless and not at.block._lti:
@@ -82,14 +88,27 @@ def estimate(system: ErrorSystem, families: list[Members], lags: int) -> Estimat
         own, response = _responses(system.loop, members, lags)
         if response is None:
             return Estimate(own, f, f, f, f)
+        response = _switched(
+            response, members.switching, len(system.signals), len(system.loop.sizes)
+        )
         radius, f = max(radius, own), np.maximum(f, response)
     growth = f[..., list(system.disturbances)].sum(axis=2).cumsum(axis=0)
     initial = np.roll(f[..., list(system.initial)].sum(axis=2), -1, axis=0)
     return Estimate(radius, growth, growth[-1], initial, f[..., list(system.plan)])
 
 
+def guessed_stability(G: Loop, families: list[Members]) -> tuple[bool, bool]:
+    """Tell whether the extreme members are stable, and whether switching seems harmless too."""
+    silent, loop_gain = G.with_output(0).with_inputs((), np.ones(0)), 0.0
+    for members in families:
+        if (f := _responses(silent, members, _SETTLING)[1]) is None:
+            return False, False
+        loop_gain = max(loop_gain, spectral_radius(f[:, 1:].sum(axis=0) @ members.switching))
+    return True, loop_gain < 1
+
+
 def _responses(G: Loop, members: Members, lags: int) -> tuple[float, Array | None]:
-    """Return the slowest decay, and if it is one the responses by lag, signal and input block."""
+    """Return the slowest decay, and if it is one the responses of (z, q) to (v, p), by lag."""
     delta = members.systems
     n, inputs = len(G.A) + delta.A.shape[1], G.Bv.shape[1]
     cuts = [len(G.A), n, n + inputs]
@@ -115,7 +134,7 @@ def _responses(G: Loop, members: Members, lags: int) -> tuple[float, Array | Non
     f = np.sqrt((response**2 @ np.repeat(np.eye(len(sizes)), sizes, axis=0)).max(axis=0))
     f = f.reshape(len(f) // count, count, len(sizes))
     f[-1] = f[-_WINDOW:].max(axis=0) / (1 - radius)  # the last lag stands for the whole tail
-    return radius, _switched(f, members.switching, len(G.Cz), len(G.sizes))
+    return radius, f
 
 
 def _switched(f: Array, gains: Array, signals: int, blocks: int) -> Array:

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from rmpc.certify.arithmetic.exact import Matrix
-from rmpc.certify.records.design import DesignRecord, Feedforward, Regulator, Tube
+from rmpc.certify.records.design import DesignRecord, Feedforward, Regulator, Tube, standard_of
 from rmpc.certify.tubes.terminal import check_terminal
 from rmpc.mpc.cost.estimator import Estimate
 from rmpc.mpc.cost.objective import Cost, Goal
+from rmpc.mpc.limits.approach import Approach
 from rmpc.mpc.limits.check import OnlineProblem
 from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.mpc.planner import Planner
@@ -53,6 +54,15 @@ def further_tubes(
             if tube and not _unserved(record, nominal, tube, own)[0]:
                 yield tube
                 return
+
+
+def serves_its_start(record: DesignRecord) -> bool:
+    """Tell whether the problem's own start, if it has one within the limits, has a plan."""
+    nominal = Nominal(standard_of(record), record.tubes[0].center)
+    x0, sets = nominal.problem.x0, record.polytopes
+    if x0 is None or (sets and Approach(nominal.problem, sets).level(x0) is not None):
+        return True
+    return any(not _unserved(record, nominal, tube, [x0])[0] for tube in record.tubes)
 
 
 def _gentler(nominal: Nominal, tube: Tube, caution: float) -> Tube | None:

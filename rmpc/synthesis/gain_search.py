@@ -47,13 +47,10 @@ class GainSearch:
     """
 
     def __init__(self, nominal: Nominal, level: int, *, answering: bool = False) -> None:
-        """`answering`: the tube's gain will be the only feedback, so its LQ cost counts too."""
+        """`answering`: the LQR is not robustly stable, so the tube gain's LQ cost counts too."""
         self._nominal, self._answering, problem = nominal, answering, nominal.problem
         self._budget, self._weights = EFFORTS[level].gains, Weights(nominal)
-        constant, switched = (
-            extreme_members(problem.uncertainty, switching=s) for s in (False, True)
-        )
-        self._members = [constant, switched] if switched.switching.any() else [constant]
+        self._members = extreme_members(problem.uncertainty)
         K = problem.K if problem.feedback is None else problem.feedback.D
         L = problem.measurement.L if problem.measurement else None
         self._free_K = K is None

@@ -1,7 +1,9 @@
 """The linear feedback that acts where no limit binds: the LQR, on an estimate of state and load."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -11,7 +13,8 @@ from rmpc.model.feedback import LinearController
 from rmpc.model.sets import unit_balls
 from rmpc.model.signals import measured_matrix, tracked_matrix
 from rmpc.support.arrays import Array
-from rmpc.support.errors import InputError, InvalidCertificateError
+from rmpc.support.errors import InputError, InvalidCertificateError, NotCertifiableError
+from rmpc.synthesis.estimate import extreme_members, guessed_stability
 from rmpc.synthesis.loop_cost import loop_cost, model_error
 from rmpc.tightening.error_system import error_system
 from rmpc.tightening.lqr import kalman_gain
@@ -19,34 +22,53 @@ from rmpc.tightening.nominal import Nominal
 from rmpc.tightening.stability import prove_stable
 
 # The share of its error that the estimate of a load loses per step. Each is tried if the one before
-# is not robustly stable; a cost on the nominal plan takes the last.
+# is not robustly stable.
 _LOAD_RATES = (0.5, 0.15, 0.04, 0.01)
 _DISTRUST = (100.0, 10.0, 1.0, 0.1, 0.01)  # factors on the model error of Kalman filters to rank
-_MOST_FILTERS = 3  # for which a proof of stability is tried
+_MOST_FILTERS = 3  # whose robust stability is tested
+_MOST_PROVED = 40  # states of the regulator's loop; past this no proof is cheap
 _FLOOR = 1e-4  # of a signal's size: the least noise and model error that the filter assumes
 _SEEN = 1e-8  # a combination of states this far from the measured ones is not among them
 
 
-def find_regulator(
-    nominal: Nominal,
-) -> Regulator:
-    """Return the briskest regulator that is proved robustly stable, or else one without a proof."""
+def find_regulator(nominal: Nominal) -> tuple[Regulator, bool]:
+    """Return the briskest regulator that is robustly stable, and whether any is.
+
+    No limit rests on that, so guesses may choose, and a proof gets one cheap attempt.
+    """
     problem, K = nominal.problem, nominal.lqr()[0]
     seen = problem.measurement and replace(problem.measurement, L=None)
-    rates = _LOAD_RATES if problem.offset_free else (0.0,)
-    for L in _filters(nominal):
-        for rate in rates:
-            found = _regulator(nominal, L, rate)
-            law = _law(nominal, K, found)
-            closed = replace(problem, K=None, feedback=law, measurement=seen)
-            if proof := prove_stable(error_system(closed, law.D)):
-                proved = replace(found, stability=proof)
-                try:
-                    check_regulator(problem, nominal.center, K, proved)
-                except InvalidCertificateError:  # the design stands without it
-                    continue
-                return proved
-    return _regulator(nominal, next(_filters(nominal)), rates[-1])
+    rates, filters = _LOAD_RATES if problem.offset_free else (0.0,), list(_filters(nominal))
+    members, doubtful = extreme_members(problem.uncertainty), []
+    for L, rate in product(filters, rates):
+        found = _regulator(nominal, L, rate)
+        law = _law(nominal, K, found)
+        system = error_system(replace(problem, K=None, feedback=law, measurement=seen), law.D)
+        at_extremes, switching_too = guessed_stability(system.loop, members)
+        if not at_extremes:
+            continue
+        if len(system.loop.A) <= _MOST_PROVED and (proof := prove_stable(system)):
+            with suppress(InvalidCertificateError):  # the design stands without it
+                check_regulator(
+                    problem, nominal.center, K, proved := replace(found, stability=proof)
+                )
+                return proved, True
+        if switching_too:
+            return _checked(nominal, found), True
+        doubtful.append(found)
+    kalman = filters[-_MOST_FILTERS:][0]  # the user's own may be unstable
+    found = doubtful[0] if doubtful else _regulator(nominal, kalman, rates[-1])
+    return _checked(nominal, found), False
+
+
+def _checked(nominal: Nominal, regulator: Regulator) -> Regulator:
+    try:
+        check_regulator(nominal.problem, nominal.center, nominal.lqr()[0], regulator)
+    except InvalidCertificateError as error:
+        raise NotCertifiableError(
+            f"The solver failed: the estimator did not verify ({error})"
+        ) from None
+    return regulator
 
 
 def _filters(nominal: Nominal) -> Iterator[Array | None]:

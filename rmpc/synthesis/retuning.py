@@ -51,18 +51,18 @@ def retuned(design: DesignRecord, settings: dict[str, Any]) -> DesignRecord:
         except InvalidCertificateError as error:
             raise NotCertifiableError(f"The terminal set did not verify ({error}).") from None
     tubes = tuple(replace(t, terminal=terminals[t.terminal.K.tobytes()]) for t in design.tubes)
-    regulator = find_regulator(nominal) if new_lqr else design.regulator
-    if regulator and not regulator.stability and design.regulator and design.regulator.stability:
+    regulator, robust = find_regulator(nominal) if new_lqr else (design.regulator, True)
+    if not robust and design.regulator and design.regulator.stability:
         warnings.warn(
-            "The LQR of these weights is not shown to be robustly stable, so only the tube's gain "
-            "answers disturbances, which was not chosen for that. Design again for a better one.",
+            "The LQR of these weights is not shown to be robustly stable, and the tube's gain was "
+            "not chosen to stand in for it. Design again for a better one.",
             RmpcWarning,
             stacklevel=4,
         )
     record = replace(record, tubes=tubes, regulator=regulator)
     # The room depends on no weight, but a problem that stops tracking needs it at the origin.
     if regulates(standard) and not regulates(before) and not fits(record):
-        from rmpc.synthesis.advice import no_room
+        from rmpc.synthesis.no_room import no_room
 
         raise no_room(record, "normal")
     return record

@@ -16,7 +16,7 @@ from rmpc.analysis.lower.instability import find_obstacle
 from rmpc.analysis.rate_search import rate_floor
 from rmpc.analysis.small_gain import exact_loop, stable_by_small_gain
 from rmpc.analysis.task import Solution, Task, solve
-from rmpc.analysis.tuning import Fixed, affordable_lookback, cost_of, seconds, tightest
+from rmpc.analysis.tuning import Fixed, affordable_lookback, seconds, tightest
 from rmpc.certify.records.design import Stability
 from rmpc.certify.tubes.tube import check_stable
 from rmpc.support.arrays import Array
@@ -29,7 +29,7 @@ MARGINS = (2e-7, 6e-6, 2e-4)
 
 _RATE_SHARES = (0.7, 0.995)  # of the way from the slowest member to one; the first is better posed
 _POLE = 0.5  # of the one dynamic multiplier that is tried, as a share of the loop's slowest
-_QUICK = 0.5  # seconds that a quick proof may spend on the multipliers of one program
+_QUICK = 0.05  # seconds that a quick proof may spend on one program
 
 
 def prove_stable(system: ErrorSystem) -> Stability | None:
@@ -47,7 +47,7 @@ def prove_stable(system: ErrorSystem) -> Stability | None:
     orders = (0, 1) if uses_order(loop.uncertainty, superposed=True) else (0,)
     for order, share in product(orders, _RATE_SHARES):
         settings = Settings(0, order, _POLE * np.sqrt(floor), shared=True, superposed=True)
-        if cost_of(loop, settings).multipliers > _QUICK or np.isinf(seconds(loop, settings)):
+        if seconds(loop, settings) > _QUICK:
             break
         if found := solve(task, settings, floor + share * (1 - floor)):
             with suppress(InvalidCertificateError):

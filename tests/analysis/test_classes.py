@@ -82,14 +82,6 @@ def test_true_members_satisfy_the_multipliers_that_the_solver_returns(blocks, pl
     assert min(outside) < -1e-3
 
 
-@pytest.mark.parametrize("kind", ["peak", "reach", "impulse"])
-def test_the_direct_assembly_agrees_with_cvxpy(blocks, plant_for, kind):
-    task = Task.whole(kind, open_loop(plant_for(blocks), tuple(blocks), rmpc.Box(1)))
-    settings = Settings(1, 1, 0.3, superposed=kind == "impulse")
-    ours, oracle = (solve(replace(task, method=m), settings, 0.7) for m in ("sdp", "cvxpy"))
-    assert ours.value == pytest.approx(oracle.value, rel=1e-3)
-
-
 @pytest.mark.parametrize("kind", ["peak", "reach"])
 def test_riccati_recursions_agree_with_the_sdp(blocks, plant_for, kind):
     task = Task.whole(kind, open_loop(plant_for(blocks, states=4), tuple(blocks), rmpc.Box(1)))

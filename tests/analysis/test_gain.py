@@ -78,12 +78,12 @@ def test_a_wrong_point_from_the_solver_never_becomes_a_bound(monkeypatch, factor
 
 
 def test_the_verifier_stops_what_passes_the_floating_point_check(monkeypatch):
-    def too_good(shape):
-        found = solve(shape)
+    def too_good(shape, program):
+        found = solve(shape, program)
         return found and replace(found, weights=found.weights / 4)
 
-    solve = task._METHODS["sdp"]
-    monkeypatch.setitem(task._METHODS, "sdp", too_good)
+    solve = task.solve_by_sdp
+    monkeypatch.setattr(task, "solve_by_sdp", too_good)
     with pytest.raises(rmpc.NotCertifiableError, match="did not verify"):
         rmpc.peak_gain(SCALAR, rmpc.Interval((-0.3, 0.3)), effort="low")
     problem = rmpc.Problem(

@@ -39,6 +39,17 @@ def test_another_solver_gives_the_exact_gain_and_reach(solvers_used):
     assert chosen_sdp_solver() is None
 
 
+@pytest.mark.parametrize("name", cvxpy.installed_solvers())
+def test_each_installed_solver_gives_the_gain_or_is_refused_at_once(name):
+    if name in ("SCIPY", "HIGHS", "OSQP", "DAQP", "GLPK", "GLPK_MI", "ECOS", "ECOS_BB"):
+        with pytest.raises(rmpc.InputError, match="cannot solve semidefinite"):
+            rmpc.peak_gain(PLANT, DELTA, sdp_solver=name)
+        return
+    assert 5 <= rmpc.peak_gain(PLANT, DELTA, sdp_solver=name, **QUICK).upper <= 5.01
+    problem = rmpc.Problem(PLANT, DELTA, K=0, tube="conic")
+    assert rmpc.verify(rmpc.design(problem, effort="low", sdp_solver=name))
+
+
 def test_the_flag_chooses_the_solver(solvers_used, tmp_path, capsys):
     file = str(tmp_path / "example.toml")
     main(["example", "paper_example1_varying", "-o", file])

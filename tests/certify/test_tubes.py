@@ -9,11 +9,13 @@ from rmpc.analysis.iqc.selection import Settings
 from rmpc.analysis.task import Task, solve
 from rmpc.certify import loops
 from rmpc.certify.arithmetic.exact import Matrix
-from rmpc.certify.records.design import Combination, standard_of, tube_feedback
+from rmpc.certify.records.design import Combination, DesignRecord, standard_of, tube_feedback
 from rmpc.certify.verify import check_tube
 from rmpc.model.constraints import Signal
 from rmpc.model.sets import unit_balls
 from rmpc.tightening.error_system import error_system
+from rmpc.tightening.nominal import Nominal
+from rmpc.tightening.tube import Work, draft_tube
 
 VARIANTS = [
     "linear", "conic", "constant", "ellipsoid", "observer", "feedback", "certain", "undisturbed",
@@ -109,7 +111,7 @@ def test_the_error_system_is_the_difference_of_a_true_and_a_nominal_run(record):
         ("linear", "piecewise", (), "stability"),
         ("conic", "piecewise", (), "No proof|below"),
         ("conic", "signals.0.proofs.-1.weights", lambda w: w / 2, "x1: proof"),
-        ("conic", "center", lambda center: center + 3, "inequality|below"),
+        ("conic", "center", lambda center: center + 3, "centre of the class"),
         ("linear", "K", less, "tube gain"),
         ("feedback", "K", less, "feedback"),
         ("observer", "L", less, "observer gain"),
@@ -212,10 +214,30 @@ def test_a_tube_takes_no_iqc_that_speaks_of_the_whole_signal(record, forge):
     loop = error_system(design.problem, design.tubes[0].K).loop.with_output(0)
     chain = solve(Task.whole("peak", loop), Settings(order=1), 0.9).chain
     assert "Zames-Falb" in rmpc.verify(forge(design, "tubes.0.signals.0.proofs", (chain,))).failure
-    nonlinear = rmpc.CustomIQC(multipliers=[np.diag([0.25, -1])], pointwise=True)
+    nonlinear = rmpc.CustomIQC(multipliers=[np.diag([0.25, -1])], pointwise=True, members=[0.2])
     assert "linear" in rmpc.verify(forge(design, "problem.uncertainty", nonlinear)).failure
 
 
 def test_nonsense_in_any_field_of_a_design_gives_a_verdict(record, damaged):
     verdicts = [rmpc.verify(each).valid for each in damaged(record("certain"))]
     assert sum(verdicts) < len(verdicts) / 5
+
+
+def test_a_tube_about_another_centre_is_refused_though_its_bounds_hold():
+    # A controller that takes over at u0 treats the full delay line as one at rest. With a centre
+    # of −0.3 its model would then be off by 0.3 u0, for good.
+    plant, delay = rmpc.add_input_delay(rmpc.Plant(0.5, Bu=0.5), 1, time_varying=False)
+    problem = rmpc.Problem(plant, delay, None, rmpc.Constraints(x_max=1), K=0, u0=1.3)
+    form, K = standard_of(DesignRecord(problem, ())), np.zeros((1, 1))
+    for center, failure in ((0.0, None), (-0.3, "tube 1: center is not the centre of the class.")):
+        tube = draft_tube(Nominal(form, np.array([[center]])), K, None, Work(0))[0]
+        assert rmpc.verify(DesignRecord(problem, (tube,))).failure == failure
+
+
+@pytest.mark.parametrize(("rate", "valid"), [(0.5, True), (1.9, True), (2.1, False), (0.0, False)])
+def test_an_estimate_of_the_load_must_stay_bounded(rate, valid):
+    plant = rmpc.Plant(0.5, Bu=1, Bw=1)
+    design = rmpc.design(rmpc.Problem(plant, None, rmpc.Box(0.1), tracked=1, offset_free=True))
+    regulator = replace(design.regulator, load_gain=np.array([[rate]]), stability=None)
+    forged = DesignRecord(design.problem, design.tubes, regulator=regulator)
+    assert rmpc.verify(forged).valid == valid  # its pole is 1 − rate

@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import rmpc
+from rmpc.synthesis.no_room import with_limits
 
 
 def refusal(work):
@@ -73,3 +75,56 @@ def test_an_origin_outside_the_limits_needs_a_reference():
     problem = rmpc.Problem(plant, None, rmpc.Box(0.1), limits, x0=2)
     assert "give a [[reference]]" in str(refusal(lambda: rmpc.design(problem)))
     assert rmpc.simulate(replace(problem, references=((0, 0),)), runs=5).safe
+
+
+def braking(least_speed, **changes):
+    """A car at 22 m/s is to stop behind another. It rests only at zero speed."""
+    car = rmpc.Plant([[0, -1, 0], [0, 0, 1], [0, 0, 0]], Bu=[0, 0, 1], x_names=["gap", "v", "a"])
+    limits = rmpc.Constraints(x_min=[0.5, least_speed, -3.5], x_max=[None, None, 1.2])
+    spacing = np.array([[1, -1.45, 0]])
+    problem = rmpc.Problem(
+        rmpc.zero_order_hold(car, 0.05), constraints=limits, Q=0.03 * spacing.T @ spacing, R=5,
+        tracked=spacing, references=[(0, 6)], x0=[150, 22, 0], steps=600,
+    )  # fmt: skip
+    return replace(problem, **changes)
+
+
+def test_a_limit_on_which_the_plant_must_rest_is_named_alone_and_moved():
+    error = refusal(lambda: rmpc.design(braking(0)))
+    assert error.constraints == ("v.min",)
+    assert "can rest only on v.min" in str(error)
+    assert "disturbance" not in str(error)
+    ((name, bound),) = error.advice.limits
+    assert name == "v.min"
+    assert -0.2 < bound < 0
+    campaign = rmpc.simulate(braking(bound, horizon=error.advice.horizon), runs=1)
+    assert campaign.safe
+    assert campaign.first.x[-1] == pytest.approx([6, 0, 0], abs=0.3)
+
+
+def test_limits_that_every_rest_point_breaks_are_moved():
+    limits = rmpc.Constraints(x_min=3, u_max=1)  # at rest x = 2 u
+    problem = rmpc.Problem(rmpc.Plant(0.5, Bu=1, Bw=1), None, rmpc.Box(0.01), limits, tracked=1)
+    error = refusal(lambda: rmpc.design(problem))
+    assert "Every point at which the plant can rest breaks x1.min or u1.max" in str(error)
+    assert rmpc.verify(rmpc.design(with_limits(problem, dict(error.advice.limits))))
+
+
+def test_a_horizon_is_found_that_is_over_ten_times_the_stated_one():
+    error = refusal(lambda: rmpc.simulate(braking(-0.01), runs=1))
+    assert error.advice.horizon > 100
+    assert "disturbance" not in str(error)
+    assert rmpc.simulate(braking(-0.01, horizon=error.advice.horizon), runs=1, steps=5).safe
+
+
+def test_continuous_matrices_in_a_discrete_plant_are_pointed_out():
+    motor = rmpc.Plant([[0, -250], [4540, -227.3]], Bu=[3000, 0], Bw=[1, 0], Cz=[[1, 0]])
+    limits = rmpc.Constraints(u_min=-0.3, u_max=0.3)
+    problem = rmpc.Problem(motor, None, rmpc.Box(0), limits, R=0.01, x0=[0.5, -0.5])
+    for work in (lambda: rmpc.simulate(problem, runs=1), lambda: rmpc.peak_gain(motor)):
+        with pytest.raises(rmpc.RmpcError, match=r"continuous = true.*dt such as 0\.0003"):
+            work()
+    assert rmpc.simulate(replace(problem, plant=rmpc.zero_order_hold(motor, 3e-4)), runs=1).safe
+    with pytest.raises(rmpc.NotCertifiableError) as caught:
+        rmpc.peak_gain(rmpc.Plant(1.2, Bw=1, Cz=1))
+    assert "continuous" not in str(caught.value)

@@ -6,6 +6,8 @@ import numpy as np
 from numpy.random import Generator
 
 from rmpc.analysis.lower.augmented import Augmented, GradientAscent
+from rmpc.certify.arithmetic.exact import Matrix
+from rmpc.certify.small_gain.responses import is_stable
 from rmpc.model.plant import Plant
 from rmpc.model.uncertainty import Block
 from rmpc.support.arrays import Array
@@ -37,7 +39,7 @@ def find_obstacle(plant: Plant, blocks: Sequence[Block]) -> NotCertifiableError 
         radius = np.abs(np.linalg.eigvals(plant.A)).max()
         message = f"The plant is unstable: A has the spectral radius {radius:.6g}, not below 1."
         error = NotCertifiableError(message, "unstable", system.realisation([]))
-        return error if radius >= _ONE else None
+        return error if radius >= _ONE and _grows(plant.A) else None
     size = max(*system.Bp.shape, len(system.Cq))
     count = int(np.clip(_ENTRIES // size**2, *_CANDIDATES))
     if plant.Dqp.any() and (points := _singular(system, rng, count)) is not None:
@@ -59,6 +61,11 @@ def find_obstacle(plant: Plant, blocks: Sequence[Block]) -> NotCertifiableError 
             )
             return NotCertifiableError(message, "unstable", delta)
     return None
+
+
+def _grows(A: Array) -> bool:
+    """Confirm a computed pole: rounding scatters a cluster of stable ones across the circle."""
+    return not is_stable(Matrix.of(A) * (1 / _ONE))
 
 
 def _singular(system: Augmented, rng: Generator, count: int) -> list[Array] | None:
@@ -119,6 +126,8 @@ def _fastest_growth(
         pole = values[np.arange(count), index]
         radius = np.abs(pole)
         stalled = 0 if radius.max() > record * (1 + _PROGRESS) else stalled + 1
+        if radius.max() >= _ONE and not _grows(product[radius.argmax()]):
+            break
         if radius.max() > record:
             record, where = radius.max(), [point[:, radius.argmax()] for point in ascent.points]
         if record >= _ONE or stalled > _PATIENCE:

@@ -1,1 +1,1 @@
-"""The solvers of a chain: Clarabel, CVXPY, and a Riccati recursion for large plants."""
+"""The solvers of a chain: Clarabel or the user's, and a Riccati recursion for large plants."""

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from rmpc.support.arrays import Array
 from rmpc.support.effort import repeat_progress
-from rmpc.support.errors import NotCertifiableError
+from rmpc.support.errors import NotCertifiableError, is_panic
 from rmpc.support.interrupts import deferred_interrupt
 from rmpc.support.sdp_solver import chosen_sdp_solver
 
@@ -58,8 +58,7 @@ def _by_clarabel(cost: Array, A: sparse.csc_matrix, b: Array, sizes: list[int]) 
             solver.set_termination_callback(between_iterations)
             return np.array(solver.solve().x)
     except BaseException as error:
-        # A failed factorisation panics in Rust, and that class cannot be imported.
-        if type(error).__name__ != "PanicException":
+        if not is_panic(error):  # as a failed factorisation does
             raise
         return np.full(len(cost), np.nan)
 
@@ -84,9 +83,10 @@ def _by_cvxpy(solver: str, cost: Array, A: sparse.csc_matrix, b: Array, sizes: l
     # The solver may bring a BLAS of its own, which was not loaded when the others were limited.
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore")
-        data, chain, inverse = problem.get_problem_data(solver)
+        options = dict(_OPTIONS.get(solver, {}))  # some interfaces read them again, to unpack
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
         try:
-            raw = chain.solve_via_data(problem, data, solver_opts=dict(_OPTIONS.get(solver, {})))
+            raw = chain.solve_via_data(problem, data, solver_opts=options)
         except Exception as error:  # each solver has classes of its own, as for a missing licence
             raise NotCertifiableError(f"The solver {solver} failed: {error}") from error
         if solver == "SCS" and raw["info"]["status"] == "interrupted":  # it takes Ctrl-C for itself

@@ -69,7 +69,7 @@ class Matrix:
 
     def __add__(self, other: Matrix) -> Matrix:
         common = lcm(self.denominator, other.denominator)
-        return Matrix(self._over(common) + other._over(common), common)
+        return Matrix(self.over(common) + other.over(common), common)
 
     def __neg__(self) -> Matrix:
         return Matrix(-self.numerator, self.denominator)
@@ -137,7 +137,8 @@ class Matrix:
         entries = self.numerator.entries()
         return np.fromiter(entries, object, len(entries)).reshape(self.shape)
 
-    def _over(self, denominator: int) -> fmpz_mat:
+    def over(self, denominator: int) -> fmpz_mat:
+        """Return the numerator for a multiple of the denominator."""
         factor = denominator // self.denominator
         return self.numerator if factor == 1 else self.numerator * factor
 
@@ -155,7 +156,7 @@ def selectors(*sizes: int) -> list[Matrix]:
 def stack(*parts: Matrix) -> Matrix:
     """Return the parts on top of each other."""
     common = lcm(*(part.denominator for part in parts))
-    entries = [entry for part in parts for entry in part._over(common).entries()]
+    entries = [entry for part in parts for entry in part.over(common).entries()]
     return Matrix(fmpz_mat(sum(map(len, parts)), parts[0].shape[1], entries), common)
 
 
@@ -166,7 +167,7 @@ def diagonal(*parts: Matrix) -> Matrix:
     common, size = lcm(*(part.denominator for part in parts)), sum(map(len, parts))
     whole, start = fmpz_mat(size, size), 0
     for part in parts:
-        for k, entry in enumerate(part._over(common).entries()):
+        for k, entry in enumerate(part.over(common).entries()):
             whole[start + k // len(part), start + k % len(part)] = entry
         start += len(part)
     return Matrix(whole, common)

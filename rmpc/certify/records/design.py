@@ -1,7 +1,8 @@
 """What certificates and designs hold. theory.md states what each record proves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,13 +12,17 @@ from rmpc.model.constraints import Signal
 from rmpc.model.feedback import LinearController, observer_feedback
 from rmpc.model.plant import Plant, shift_loop
 from rmpc.model.problem import Problem
-from rmpc.model.sets import Set
+from rmpc.model.sets import Box, Set, bounding_box
 from rmpc.model.signals import measured_matrix
 from rmpc.model.uncertainty import Block
 from rmpc.standard.form import StandardForm
 from rmpc.standard.reduction import standard_form
 from rmpc.support import outputs
 from rmpc.support.arrays import Array
+from rmpc.support.errors import InvalidCertificateError
+
+# Standard forms are kept by the identity of their problem, so this must stay the same too.
+_IN_TUBE: WeakKeyDictionary[Problem, Problem] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -298,14 +303,26 @@ class DesignRecord:
     regulator: Regulator | None = None
     feedforward: Feedforward | None = None
     increments: bool = False
+    d_in_tube: bool = False
 
 
 def standard_of(design: DesignRecord) -> StandardForm:
     """Return the standard form of a design's problem, which its tubes speak of."""
-    return standard_form(
-        instance("problem", design.problem, Problem),
-        instance("increments", design.increments, bool),
-    )
+    problem = instance("problem", design.problem, Problem)
+    if instance("d_in_tube", design.d_in_tube, bool):
+        problem = _with_d_in_tube(problem)
+    return standard_form(problem, instance("increments", design.increments, bool))
+
+
+def _with_d_in_tube(problem: Problem) -> Problem:
+    """Take the centre of d's range for its only forecast, so that all the rest counts as w."""
+    if (known := problem.measured_disturbance) is None:
+        raise InvalidCertificateError("d_in_tube needs a measured disturbance.")
+    if problem not in _IN_TUBE:
+        center, half = bounding_box(known.range, problem.plant.nd)
+        blind = replace(known, range=Box(0 * half, center), forecast_error=Box(half))
+        _IN_TUBE[problem] = replace(problem, measured_disturbance=blind)
+    return _IN_TUBE[problem]
 
 
 def tube_feedback(

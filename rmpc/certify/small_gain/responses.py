@@ -4,6 +4,7 @@ Each sequence is a guess, whose residual bounds its error. What follows only add
 floats that are not negative, so that enlarging each result by a fixed share covers its rounding.
 """
 
+from contextlib import suppress
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,8 +12,10 @@ import numpy as np
 from rmpc.certify.arithmetic.exact import Matrix
 from rmpc.certify.records.fields import ensure
 from rmpc.support.arrays import Array
+from rmpc.support.errors import InvalidCertificateError
 
 MAX_SPAN = 2**16
+MAX_EXACT_POLES = 40  # their characteristic polynomial takes about a second
 _EPSILON = 2.0**-52
 _ROUNDING = 1 + 1e-10  # covers a sum of 400,000 products
 LEAST = 1e-90  # no bound lies between zero and this, so that no product underflows
@@ -64,6 +67,17 @@ def geometric_sum(M: Array) -> Array | None:
             N, power = N + N @ power, _flushed(power @ power)
         N = up(N + 1e-8 * N @ N)
         return N if np.isfinite(N).all() and (up(identity + M @ N) <= N).all() else None
+
+
+def is_stable(A: Matrix) -> bool:
+    """Tell whether the powers of A are proved to decay. Up to some size, a no is a proof too."""
+    with suppress(InvalidCertificateError), np.errstate(all="ignore"):
+        _power_bounds(Enclosure.of(A), 1.0)
+        return True
+    if len(A) > MAX_EXACT_POLES:
+        return False
+    poles = A.numerator.charpoly().complex_roots()
+    return all(abs(pole) < A.denominator for pole, _ in poles)
 
 
 def guessed_orbit(A: Array, B: Array, count: int) -> Array:

@@ -9,6 +9,7 @@ from rmpc.certify.chains.series import check_series
 from rmpc.certify.loops import Feedback, Loop, cover, error_system, nominal
 from rmpc.certify.records.design import Feedforward, Regulator, Series
 from rmpc.certify.records.fields import ensure, floats, instance, sequence, within
+from rmpc.certify.small_gain.responses import is_stable
 from rmpc.certify.tubes.tube import check_stable
 from rmpc.model.signals import measured_matrix
 from rmpc.standard.form import StandardForm
@@ -16,33 +17,40 @@ from rmpc.support.arrays import Array
 
 
 def check_regulator(problem: StandardForm, center: Array, K: Array, regulator: Regulator) -> None:
-    """Prove that u = K x̂ + θ(b) is robustly stable, if that is claimed."""
+    """Prove that the estimate stays bounded, and if claimed that u = K x̂ + θ(b) is stable."""
     instance("regulator", regulator, Regulator)
-    nx, nu, C = problem.plant.nx, problem.plant.nu, Matrix.of(measured_matrix(problem))
-    directions = Matrix.of(floats("directions", regulator.directions, nx, None))
-    nb = directions.shape[1]
+    nx, nu, ny = problem.plant.nx, problem.plant.nu, len(measured_matrix(problem))
+    nb = floats("directions", regulator.directions, nx, None).shape[1]
     ensure(bool(nb) == problem.offset_free, "It must estimate a load if and only if offset_free.")
-    load_gain = Matrix.of(floats("load_gain", regulator.load_gain, nb, len(C)))
-    by_load = Matrix.of(floats("theta_by_load", regulator.theta_by_load, nu, nb))
+    floats("load_gain", regulator.load_gain, nb, ny)
+    gains = np.hstack([K, floats("theta_by_load", regulator.theta_by_load, nu, nb)])
     if problem.measurement:
-        L = Matrix.of(floats("L", regulator.L, nx, len(C)))
-    if regulator.stability is None:
-        return
-
+        floats("L", regulator.L, nx, ny)
     exact = Matrix.of(center)
-    prior, before, y = selectors(nx * bool(problem.measurement), nb, len(C))
+    if regulator.stability is not None:  # the estimator's poles are among that loop's
+        start = problem.measurement.initial_error if problem.measurement else None
+        law = _law(problem, exact, gains, regulator)
+        check_stable(error_system(problem, exact, law, [], start).loop, regulator.stability)
+    elif nb or problem.measurement:  # an estimate that overflows would spoil the plan
+        alone = _law(problem, exact, 0 * gains, regulator).A
+        ensure(is_stable(alone), "The estimator is not shown to be stable.")
+
+
+def _law(problem: StandardForm, center: Matrix, gains: Array, regulator: Regulator) -> Feedback:
+    """Return the estimator with u = gains·(x̂, b)."""
+    C, load_gain = Matrix.of(measured_matrix(problem)), Matrix.of(regulator.load_gain)
+    states = problem.plant.nx * bool(problem.measurement)
+    prior, before, y = selectors(states, len(load_gain), len(C))
     if problem.measurement:
-        x, load = prior + L @ (y - C @ prior), before + load_gain @ (y - C @ prior)
+        surprise = y - C @ prior
+        x, load = prior + Matrix.of(regulator.L) @ surprise, before + load_gain @ surprise
     else:  # the one state b⁻ − L_b x̂⁻ stands for both
         x, load = y, before + load_gain @ y
-    u = Matrix.of(K) @ x + by_load @ load
-    no_w = Matrix.zeros(problem.plant.nw, y.shape[1])
-    x_next = nominal(problem, exact, [], x, no_w, u)[0] + directions @ load
+    u, no_w = Matrix.of(gains) @ stack(x, load), Matrix.zeros(problem.plant.nw, y.shape[1])
+    x_next = nominal(problem, center, [], x, no_w, u)[0] + Matrix.of(regulator.directions) @ load
     state_next = stack(x_next, load) if problem.measurement else load - load_gain @ x_next
     state = stack(prior, before)
-    law = Feedback(state_next @ state.T, state_next @ y.T, u @ state.T, u @ y.T)
-    start = problem.measurement.initial_error if problem.measurement else None
-    check_stable(error_system(problem, exact, law, [], start).loop, regulator.stability)
+    return Feedback(state_next @ state.T, state_next @ y.T, u @ state.T, u @ y.T)
 
 
 def check_feedforward(problem: StandardForm, center: Array, record: Feedforward | None) -> None:

@@ -27,8 +27,11 @@ from rmpc.certify.small_gain.recursion import ImpulseBounds, check_recursion
 from rmpc.certify.tubes.terminal import check_terminal
 from rmpc.model.constraints import Signal
 from rmpc.model.signals import measured_matrix, signal_name
+from rmpc.model.uncertainty import center_gain, place
 from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array
+
+_CENTER_ROUNDING = 1e-9  # of a gain's size: another machine may round a centre otherwise
 
 
 @precise()
@@ -40,9 +43,10 @@ def check_tube(problem: StandardForm, tube: Tube) -> None:
     """
     instance("A tube", tube, Tube)
     system, signals = exact_error_system(problem, tube.K, tube.L, tube.center), _signals(problem)
+    _check_center(problem, tube.center)
     bounds = [instance("A bound", each, SignalBound) for each in sequence("signals", tube.signals)]
     ensure(
-        [instance("signal", bound.signal, tuple) for bound in bounds] == signals,
+        [instance("signal", bound.signal, Signal) for bound in bounds] == signals,
         "There must be a bound for each constrained signal, then for each other measured one.",
     )
     with within("small gain"):
@@ -110,6 +114,20 @@ def check_stability(loop: Loop, state_scale: object, chain: object) -> None:
         proof = instance("The proof", chain, Chain)
         check_chain(replace(loop, z=z), proof, "peak", superposed=True)
         ensure(len(proof.inputs) == len(loop.sizes), "The proof leaves out an input.")
+
+
+def _check_center(problem: StandardForm, center: Array) -> None:
+    """The bounds hold for any centre, but a controller relies on the class's own.
+
+    It takes a delay line that is full of a past input for one at rest, which needs a centre of
+    exactly zero there. And it closes the nominal model in floats, which a wild centre would ruin.
+    """
+    expected, allowed = center_gain(problem.uncertainty), np.zeros(np.shape(center))
+    for at in place(problem.uncertainty):
+        if not at.block._ignores_constants:
+            size = np.abs(at.block._center) + at.block._spread
+            allowed[at.p, at.q] = _CENTER_ROUNDING * size
+    ensure((np.abs(center - expected) <= allowed).all(), "center is not the centre of the class.")
 
 
 def _signals(problem: StandardForm) -> list[Signal]:

@@ -1,13 +1,19 @@
-"""The same programs through CVXPY: the oracle of the tests and the baseline of the benchmarks."""
+"""The direct assembly of programs, against the same inequalities compiled by CVXPY."""
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import pytest
 
+import rmpc
+from rmpc.analysis.iqc.selection import Settings
+from rmpc.analysis.loop import open_loop
 from rmpc.analysis.solvers.affine import Expression
+from rmpc.analysis.task import Task, solve
 from rmpc.support.arrays import Array
 
 
@@ -50,3 +56,13 @@ class CvxpyProgram:
 
     def value(self, expression: Expression) -> Array:
         return np.atleast_2d(expression.value)
+
+
+@pytest.mark.parametrize("kind", ["peak", "reach", "impulse"])
+def test_the_direct_assembly_agrees_with_cvxpy(blocks, plant_for, kind, monkeypatch):
+    task = Task.whole(kind, open_loop(plant_for(blocks), tuple(blocks), rmpc.Box(1)))
+    settings = Settings(1, 1, 0.3, superposed=kind == "impulse")
+    ours = solve(replace(task, method="sdp"), settings, 0.7)
+    monkeypatch.setattr("rmpc.analysis.task.ConicProgram", CvxpyProgram)
+    oracle = solve(replace(task, method="sdp"), settings, 0.7)
+    assert ours.value == pytest.approx(oracle.value, rel=1e-3)
