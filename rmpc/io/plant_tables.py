@@ -9,6 +9,7 @@ import numpy as np
 from rmpc.io.codec import required_fields
 from rmpc.io.foreign_keys import refuse_foreign_keys
 from rmpc.io.values import Values
+from rmpc.model.expressions.formulas import as_formulas
 from rmpc.model.kinds import KINDS
 from rmpc.model.messages import located
 from rmpc.model.plant import MATRICES, Plant
@@ -16,6 +17,7 @@ from rmpc.model.uncertainty import Block, as_blocks
 from rmpc.modelling.actuators import add_input_delay, add_input_dynamics, add_input_gain
 from rmpc.modelling.discretisation import zero_order_hold
 from rmpc.modelling.parameters import Parameter, add_parameters
+from rmpc.modelling.transfer import plant_from_transfer
 from rmpc.modelling.vertex_models import check_vertex_count, plant_from_vertices
 from rmpc.modelling.weights import transfer_function, tustin
 from rmpc.support.arrays import as_array, as_choice, as_flag
@@ -39,11 +41,20 @@ def field_names(record: Any) -> list[str]:
 PLANT_KEYS = (
     *MATRICES, "dt", "continuous", "discretised", "dead_time", "vertex", "time_varying",
     "x_op", "u_op", "d_op", "x_names", "u_names", "w_names", "z_names", "d_names",
+    "transfer", "z_op",
+)  # fmt: skip
+_TRANSFER_KEYS = (
+    "transfer", "dt", "continuous", "dead_time", "u_op", "d_op", "z_op",
+    "u_names", "d_names", "w_names", "z_names",
 )  # fmt: skip
 
 
 def read_plant(data: dict[str, Any], values: Values) -> Model:
     """Return the discrete-time plant of [plant], [[uncertainty]] and [[parameter]]."""
+    if isinstance(data["plant"], dict) and data["plant"].get("transfer") is not None:
+        return _read_transfer(data, values)
+    if "definitions" in data:
+        raise InputError("[definitions] is for transfer functions and equations, not for matrices.")
     with located("[plant]"):
         table = values.table(data["plant"], PLANT_KEYS)
         stacks = {key: table.pop(key) for key in MATRICES if _is_stack(table.get(key))}
@@ -71,11 +82,7 @@ def read_plant(data: dict[str, Any], values: Values) -> Model:
             plant, blocks = plant_from_vertices(
                 vertices, time_varying=time_varying, uncertainty=blocks
             )
-    parameters = []
-    for where, entry in entries(data, "parameter"):
-        with located(where):
-            parameters.append(read_record(Parameter, entry, values))
-    if parameters:
+    if parameters := _read_parameters(data, values):
         with located("[[parameter]]"):
             plant, blocks = add_parameters(plant, parameters, uncertainty=blocks)
     with located("[plant]"):
@@ -112,6 +119,45 @@ def entries(data: dict[str, Any], key: str, prefix: str = "") -> Iterator[tuple[
     found = data.get(key, [])
     for number, entry in enumerate(found if isinstance(found, list) else [found], 1):
         yield f"[[{prefix}{key}]] {number}", entry
+
+
+def _read_parameters(data: dict[str, Any], values: Values) -> list[Parameter]:
+    parameters = []
+    for where, entry in entries(data, "parameter"):
+        with located(where):
+            parameters.append(read_record(Parameter, entry, values))
+    return parameters
+
+
+def _read_transfer(data: dict[str, Any], values: Values) -> Model:
+    table, settings = _formula_tables(data, values, "transfer", _TRANSFER_KEYS)
+    with located("[plant]"):
+        late = table.pop("dead_time", ())
+        continuous = table.pop("continuous", None)
+        plant, blocks = plant_from_transfer(**table, **settings)
+        if continuous is not None and as_flag("continuous", continuous) != plant.discretised:
+            raise InputError("Leave out continuous: a function of s is continuous, one of z not.")
+        plant = replace(plant, dead_time=late)
+    values.sizes |= {signal: getattr(plant, f"n{signal}") for signal in "xuwdpqz"}
+    return plant, blocks
+
+
+def _formula_tables(
+    data: dict[str, Any], values: Values, form: str, keys: tuple[str, ...]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return [plant] for a plant of formulas, and the arguments that other sections give."""
+    if "uncertainty" in data:
+        raise InputError(
+            f"[[uncertainty]] needs matrices. With {form}, name each uncertain number in a "
+            "[[parameter]], or use an [[actuator]]."
+        )
+    with located("[plant]"):
+        table = values.table(data["plant"], PLANT_KEYS)
+        if other := next((key for key in table if key not in keys), None):
+            raise InputError(f"{other} does not go with {form}, which takes {', '.join(keys[1:])}.")
+    with located("[definitions]"):
+        definitions = dict(as_formulas("The section", data.get("definitions")))
+    return table, {"parameters": _read_parameters(data, values), "definitions": definitions}
 
 
 def _kind(entry: Any, kinds: list[str]) -> str:

@@ -19,13 +19,14 @@ from rmpc.io.plant_tables import (
 )
 from rmpc.io.set_tables import SET_KEYS, read_set
 from rmpc.io.syntax import check_keys, check_nesting, parse_json, parse_toml
+from rmpc.io.tables.series import Series
 from rmpc.io.values import Values
 from rmpc.model.constraints import Constraints
 from rmpc.model.feedback import LinearController, Measurement
 from rmpc.model.forecast import MeasuredDisturbance
 from rmpc.model.messages import located, suggest
 from rmpc.model.problem import Problem
-from rmpc.model.signals import reference_size
+from rmpc.model.signals import reference_size, tracked_names
 from rmpc.modelling.widening import widen
 from rmpc.support.arrays import as_array, as_matrix
 from rmpc.support.errors import InputError, RmpcWarning
@@ -44,11 +45,11 @@ KEYS = {
     "measurement": field_names(Measurement),
     "feedback": field_names(LinearController),
     "initial_set": SET_KEYS,
-    "simulation": ("x0", "steps", "u0", "d", "price"),
+    "simulation": ("x0", "steps", "u0", "d", "price", "time_unit"),
 }  # fmt: skip
 """The keys of each section that appears once."""
 
-SECTIONS = (*KEYS, "uncertainty", "parameter", "actuator", "reference")
+SECTIONS = (*KEYS, "uncertainty", "parameter", "actuator", "reference", "definitions")
 
 
 @one_thread
@@ -71,6 +72,8 @@ def load(path: AnyPath) -> Problem:
             if "K" in settings and as_array("K", settings["K"]).size == plant.nu * plant.nx:
                 late["K"] = settings.pop("K")
             problem = replace(problem, **settings)
+        with located("[simulation]"):
+            values.series |= _series(problem, data.get("simulation"))
         for section in _READERS:
             if section in data:
                 with located(f"[{section}]"):
@@ -127,13 +130,17 @@ def _check_misplaced(section: str, table: Any) -> None:
 
 def _disturbance(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
     if not problem.plant.nw and data:
-        raise InputError("The plant has no disturbance input: give Bw in [plant].")
+        raise InputError(
+            "The plant has no disturbance input: give Bw in [plant], or with formulas w_names."
+        )
     return {"disturbance": read_set(data, values, problem.plant.nw)}
 
 
 def _measured_disturbance(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
     if not (size := problem.plant.nd):
-        raise InputError("The plant has no measured disturbance: give Bd in [plant].")
+        raise InputError(
+            "The plant has no measured disturbance: give Bd in [plant], or with formulas d_names."
+        )
     if isinstance(data, list) and any(
         isinstance(item, dict) and "preview" in item for item in data
     ):
@@ -155,9 +162,18 @@ def _measured_disturbance(data: Any, values: Values, problem: Problem) -> dict[s
 
 
 def _measurement(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
-    table = values.table(data, KEYS["measurement"], ["C"])
-    table["C"] = as_matrix("C", table["C"], columns=problem.plant.nx)
-    for key, size in zip(("noise", "initial_error"), table["C"].shape, strict=True):
+    plant = problem.plant
+    if plant.Cy is None:
+        table = values.table(data, KEYS["measurement"], ["C"])
+        table["C"] = as_matrix("C", table["C"], columns=plant.nx)
+    elif isinstance(data, dict) and (other := data.keys() & {"C", "L", "initial_error"}):
+        raise InputError(
+            f"{min(other)} is about states, and a plant of transfer functions shows none. Its "
+            "outputs are measured: give only their noise."
+        )
+    else:
+        table = values.table(data, KEYS["measurement"])
+    for key, size in zip(("noise", "initial_error"), table.get("C", plant.Cy).shape, strict=True):
         if key in table:
             with located(key):
                 table[key] = read_set(table[key], values, size)
@@ -188,7 +204,16 @@ def _initial_set(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
 
 
 def _simulation(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
-    return values.table(data, KEYS["simulation"])
+    table = values.table(data, KEYS["simulation"])
+    table.pop("time_unit", None)
+    return table
+
+
+def _series(problem: Problem, simulation: Any) -> dict[str, Series]:
+    plant = problem.plant
+    unit = simulation.get("time_unit") if isinstance(simulation, dict) else None
+    names = {"d": plant.d_names, "price": plant.u_names, "value": tracked_names(problem)}
+    return {key: Series(key, each, plant.dt, unit) for key, each in names.items() if each}
 
 
 _READERS = {

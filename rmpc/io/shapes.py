@@ -16,7 +16,7 @@ SERIES = {"d": "d", "value": "r", "price": "u"}
 
 _VECTORS = {
     **{f"{signal}_{end}": signal[-1] for signal in ("x", "u", "z", "du") for end in ("min", "max")},
-    **{f"{signal}_op": signal for signal in "xud"},
+    **{f"{signal}_op": signal for signal in "xudz"},
     **dict.fromkeys(("h", "q_max", "box", "min", "max", "center"), "?"),
     "x0": "x",
     "u0": "u",

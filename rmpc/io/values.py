@@ -17,6 +17,7 @@ from rmpc.io.tables.cells import Fits, Wanted
 from rmpc.io.tables.csv_file import read_csv
 from rmpc.io.tables.mat_file import read_mat
 from rmpc.io.tables.numpy_file import read_npy, read_npz
+from rmpc.io.tables.series import Series, read_series
 from rmpc.io.tables.xlsx_file import read_xlsx
 from rmpc.model.messages import located
 from rmpc.model.tracking import are_names
@@ -28,7 +29,7 @@ _NOT_NUMBERS = {
     "kind", "name", "names", "inputs", "states", "tube", "constant_bound", "soft",
     "x_names", "u_names", "w_names", "z_names", "d_names",
     "time_varying", "continuous", "discretised", "pointwise", "linear", "between_samples",
-    "offset_free", "priced",
+    "offset_free", "priced", "transfer", "time_unit",
 }  # fmt: skip
 _FILE = re.compile(r"(.+?\.(mat|npz|npy|csv|tsv|txt|xlsx|xlsm|xls|ods))(?::(.+))?", re.I)
 _PRINTED = re.compile(r"\s*+(?:(?:np\.)?(?:array|matrix)\()?\[[\s\[]*+[-+−]?\.?\d")
@@ -44,12 +45,14 @@ class Values:
         sizes: The number of entries of each signal once it is known, which settles some
             ambiguous files.
         names: The names of those entries, where the file gives them.
+        series: What the keys with a row per step stand for, once that is known.
         arithmetic: Counts the numbers that have been computed, or read from other files.
     """
 
     folder: Path
     sizes: dict[str, int] = field(default_factory=dict)
     names: dict[str, list[str]] = field(default_factory=dict)
+    series: dict[str, Series] = field(default_factory=dict)
     arithmetic: Arithmetic = field(default_factory=Arithmetic)
 
     def table(
@@ -79,6 +82,8 @@ class Values:
         fitting = partial(fits, self.sizes, key)
         if named := _FILE.fullmatch(value.strip()):
             with located(named[1]):
+                if (rows := self._read_series(key, *named.groups())) is not None:
+                    return rows
                 matrix = self._read_file(key, fitting, *named.groups())
         else:
             matrix = self._read_text(value, fitting)
@@ -116,15 +121,25 @@ class Values:
         # NumPy prints a flat array as MATLAB writes a row.
         return matrix[0] if is_row and not fitting(*matrix.shape) else matrix
 
+    def _read_series(self, key: str, name: str, suffix: str, part: str | None) -> Array | None:
+        """Return the rows of a table with a header or with times, and None for any other file."""
+        if key not in self.series or suffix.lower() not in ("csv", "tsv", "txt", "xlsx", "xlsm"):
+            return None
+        if (rows := read_series(self._path(name), part, self.series[key])) is not None:
+            self.arithmetic.spend(rows.size)
+        return rows
+
+    def _path(self, name: str) -> Path:
+        if (name := name.replace("\\", "/")).startswith("//"):
+            raise InputError("Network paths are not opened. Copy the file beside the problem.")
+        return self.folder / name
+
     def _read_file(
         self, key: str, fitting: Fits, name: str, suffix: str, part: str | None
     ) -> Array:
-        name, suffix = name.replace("\\", "/"), suffix.lower()
-        if name.startswith("//"):
-            raise InputError("Network paths are not opened. Copy the file beside the problem.")
+        path, signal, suffix = self._path(name), column_signal(key), suffix.lower()
         if suffix in ("xls", "ods"):
             raise InputError(f".{suffix} files are not read. Save the sheet as .xlsx or .csv.")
-        path, signal = self.folder / name, column_signal(key)
         numbered = [f"{signal}{i + 1}" for i in range(self.sizes.get(signal, 0))]
         wanted = Wanted(fitting, self.names.get(signal, numbered))
         if suffix in ("mat", "npz"):

@@ -24,13 +24,14 @@ class Measurement:
     """The controller sees y = C x + v in place of the state.
 
     Attributes:
+        C: Left out for transfer functions, whose outputs are measured.
         noise: The set of v, centred on zero.
         initial_error: The set of x₀ minus the controller's first estimate, centred on zero.
         L: The gain of the observer, x̂ = x̂⁻ + L (y − C x̂⁻). Designed if absent.
         names: Used in messages and plots; y1, y2, … by default.
     """
 
-    C: Array
+    C: Array = ABSENT
     _: KW_ONLY
     noise: Set = ABSENT
     initial_error: Set = ABSENT
@@ -38,6 +39,8 @@ class Measurement:
     names: tuple[str, ...] = ABSENT
 
     def __post_init__(self) -> None:
+        if self.C is None:  # the problem gives it, and then checks the rest
+            return
         C = as_matrix("measurement.C", self.C)
         if not C.size or len(C) > MAX_SIGNALS:
             raise InputError(f"measurement.C must have from 1 to {MAX_SIGNALS} rows.")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rmpc.model.transfer import Transfer
 from rmpc.support.arrays import (
     ABSENT,
     Array,
@@ -53,6 +54,9 @@ class Plant:
         source: The continuous-time plant that `zero_order_hold` sampled.
         received: Behind the actuator effects of the builders, the input is received·(u, p).
         hidden_states: The states realise a transfer function, and mean nothing to the user.
+        transfer: The text that `plant_from_transfer` made this plant from.
+        z_op, Cy: Of such a plant: z at the operating point, and the outputs z_op + Cy x that are
+            measured just before a new input acts.
 
     >>> Plant(A=[[1, 1], [0, 1]], Bu=[0.5, 1])
     Plant(nx=2, nu=1, nw=0, np=0, nq=0, nz=0)
@@ -89,6 +93,9 @@ class Plant:
     source: "Plant | None" = None
     received: Array | None = None
     hidden_states: bool = False
+    transfer: Transfer | None = None
+    z_op: Array | None = None
+    Cy: Array | None = None
 
     def __post_init__(self) -> None:
         given = {k: as_array(k, v) for k in MATRICES if (v := getattr(self, k)) is not None}
@@ -102,7 +109,7 @@ class Plant:
             key = f"{signal}_names"
             names = None if signal == "d" and self.d_names == () else getattr(self, key)
             assign(self, **{key: as_names(key, names, signal, size[signal])})
-        for signal in "xud":
+        for signal in "xudz":
             if (point := getattr(self, key := f"{signal}_op")) is not None:
                 assign(self, **{key: as_vector(key, point, size[signal])})
         late = as_vector("dead_time", self.dead_time)
@@ -114,6 +121,15 @@ class Plant:
         )
         if self.received is not None:
             assign(self, received=as_matrix("received", self.received))
+        if self.Cy is not None:  # states that were added later are not measured
+            Cy = as_matrix("Cy", self.Cy)
+            Cy = np.pad(Cy, [(0, 0), (0, max(size["x"] - Cy.shape[1], 0))])
+            assign(self, Cy=as_matrix("Cy", Cy, columns=size["x"]))
+        elif self.z_op is not None or self.transfer is not None:
+            raise InputError(
+                "z_op goes with transfer functions. With states, z is absolute: give x_op."
+            )
+        require("transfer", self.transfer, Transfer | None, "a Transfer")
         require("source", self.source, Plant | None, "a Plant")
         for key in ("discretised", "hidden_states"):
             assign(self, **{key: as_flag(key, getattr(self, key))})
@@ -164,11 +180,20 @@ class Plant:
 
 def operating_point(plant: Plant, signal: str) -> Array:
     """Return x, u, d or z at the operating point."""
-    if signal == "z":
+    if signal == "z" and plant.z_op is None:
         x, u, d = (operating_point(plant, each) for each in "xud")
         return plant.Cz @ x + plant.Dzu @ u + plant.Dzd @ d
     point = getattr(plant, f"{signal}_op")
     return np.zeros(getattr(plant, f"n{signal}")) if point is None else point
+
+
+def require_matrices(plant: Plant, what: str) -> None:
+    """Refuse anything but a plant whose matrices are what the user stated."""
+    require("plant", plant, Plant, "a Plant")
+    if plant.Cy is not None:
+        raise InputError(
+            f"{what} is for a plant of matrices, and this is one of transfer functions."
+        )
 
 
 def shift_loop(plant: Plant, gain: Array) -> Plant:

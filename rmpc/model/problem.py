@@ -7,6 +7,7 @@ from typing import Any, Self
 from rmpc.model.constraints import Constraints, Limit, Signal, list_limits
 from rmpc.model.feedback import LinearController, Measurement, check_sample_time
 from rmpc.model.forecast import MeasuredDisturbance
+from rmpc.model.outputs_only import output_settings
 from rmpc.model.padding import padded
 from rmpc.model.plant import Plant, operating_point
 from rmpc.model.sets import Ball, Set, scale_set, unit_balls
@@ -102,6 +103,7 @@ class Problem:
         plant = self.plant
         require("plant", plant, Plant, "a Plant")
         assign(self, tracked=as_tracked(self.tracked, plant, self.references))
+        assign(self, **output_settings(self))
         if plant.carried_states:
             assign(self, **padded(self, plant.nx - plant.carried_states, plant.carried_states))
         assign(
@@ -144,10 +146,12 @@ class Problem:
     def scaled(self, *, disturbance: float = 1.0, uncertainty: float = 1.0) -> Self:
         """Return the problem with disturbance and uncertainty scaled about their centres."""
         region = scale_set(self.disturbance, as_number("disturbance", disturbance, 0))
-        blocks = self.uncertainty
+        plant, blocks = self.plant, self.uncertainty
         if as_number("uncertainty", uncertainty, 0) != 1:
             blocks = tuple(block._scaled(uncertainty) for block in blocks)
-        return replace(self, disturbance=region, uncertainty=blocks)
+            if plant.transfer and plant.transfer.blocks:  # its text states the old bounds
+                plant = replace(plant, transfer=None)
+        return replace(self, plant=plant, disturbance=region, uncertainty=blocks)
 
     def __repr__(self) -> str:
         kinds = ", ".join(block.kind for block in self.uncertainty) or "none"

@@ -63,11 +63,26 @@ def tracked_signals(problem: WithSignals) -> list[Signal] | None:
     return named_signals(problem.plant, tracked) if isinstance(tracked, tuple) else None
 
 
+def tracked_names(problem: WithSignals) -> tuple[str, ...]:
+    """Return a name for each entry of a set-point: r1, r2, … where its row is no signal's."""
+    plant, tracked = problem.plant, problem.tracked
+    if isinstance(tracked, tuple):
+        return tracked
+    if tracked is None:
+        return plant.x_names[: plant.nx - plant.carried_states]
+    known = list(zip(plant.x_names + plant.z_names, (*np.eye(plant.nx), *plant.Cz), strict=True))
+    return tuple(
+        next((name for name, other in known if (row == other).all()), f"r{i + 1}")
+        for i, row in enumerate(tracked)
+    )
+
+
 def tracked_matrix(problem: WithSignals) -> Array:
     """Return S, such that a set-point is one for S x, plus the feed-through of a named output."""
     tracked = problem.tracked
     if isinstance(tracked, tuple):
-        return signal_rows(problem, named_signals(problem.plant, tracked))[0]
+        signals, Cy = named_signals(problem.plant, tracked), problem.plant.Cy
+        return signal_rows(problem, signals)[0] if Cy is None else Cy[[i for _, i in signals]]
     return np.eye(problem.plant.nx) if tracked is None else tracked
 
 
@@ -81,6 +96,8 @@ def tracked_point(problem: WithSignals) -> Array:
 
 def measured_point(problem: WithSignals) -> Array:
     """Return y at the operating point."""
+    if problem.plant.Cy is not None:
+        return operating_point(problem.plant, "z")
     return measured_matrix(problem) @ operating_point(problem.plant, "x")
 
 

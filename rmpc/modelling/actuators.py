@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rmpc.model.plant import MATRICES, Plant
+from rmpc.model.plant import MATRICES, Plant, require_matrices
 from rmpc.model.uncertainty import Block, Delay, Dynamic, Interval, Uncertainty, as_blocks
 from rmpc.modelling.channels import add_channels, layout, received_input, system_matrix
 from rmpc.modelling.path_delay import delay_paths
@@ -61,6 +61,7 @@ def add_input_delay(
     """
     chosen, blocks = _select(plant, inputs), as_blocks(uncertainty, plant)
     if states is not None:
+        require_matrices(plant, "A delay with `states`")
         steps = as_count("With `states`, min_steps", min_steps, 1, MAX_DEAD_TIME)
         if max_steps != steps:
             raise InputError("With `states` the delay must be known: give max_steps = min_steps.")
@@ -114,7 +115,7 @@ def add_input_dynamics(
         Cz=np.pad(bare.Cz, ((0, 0), (0, extra))),
         x_names=plant.x_names + tuple(f"weight{known + i + 1}" for i in range(extra)),
         x_op=None if plant.x_op is None else np.pad(plant.x_op, (0, extra)),
-        carried_states=plant.carried_states + extra,
+        carried_states=bare.carried_states + extra,
         **below,
     )
     return weighted, (*blocks, Dynamic(1, decay, (count, count)))
@@ -139,6 +140,8 @@ def _places(key: str, given: Any, names: tuple[str, ...]) -> list[int]:
 
 def _perturb(plant: Plant, chosen: list[int], gain: float = 1.0) -> Plant:
     """Return the plant that receives gain·u + p on the chosen inputs, with q = u."""
+    if plant.Cy is not None and not any(name.startswith("weight") for name in plant.x_names):
+        plant = replace(plant, carried_states=0)  # its delay lines now hold what is received
     if plant.Bu[plant.nx - plant.carried_states :, chosen].any():
         raise InputError(
             "This would go in front of the weight of add_input_dynamics, or of a delay with "

@@ -141,6 +141,8 @@ def state_space(system: Any) -> tuple[LinearController, float | None]:
     except (TypeError, ValueError, NotImplementedError, ImportError) as error:
         raise InputError(
             f"Expected a proper linear system of python-control or scipy.signal: {error}"
+            + ". plant_from_transfer takes a matrix of transfer functions without it."
+            * ("slycot" in str(error).lower())
         ) from None
     matrices: dict[str, Any] = {
         key: as_array(f"The system's {key}", getattr(model, key)) for key in "ABCD"

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from rmpc.model.plant import MATRICES, Plant
+from rmpc.model.plant import MATRICES, Plant, require_matrices
 from rmpc.model.uncertainty import Block, Interval, Uncertainty, as_blocks
 from rmpc.modelling.channels import (
     add_channels,
@@ -15,7 +15,16 @@ from rmpc.modelling.channels import (
     received_input,
     system_matrix,
 )
-from rmpc.support.arrays import Array, as_array, as_flag, as_matrix, as_range, assign, require
+from rmpc.support.arrays import (
+    ABSENT,
+    Array,
+    as_array,
+    as_flag,
+    as_matrix,
+    as_range,
+    assign,
+    require,
+)
 from rmpc.support.errors import InputError
 
 _MULTIPLIED = ("A", "Bu", "Bw", "Cz", "Dzu", "Dzw", "Bd", "Dzd")
@@ -23,12 +32,18 @@ _MULTIPLIED = ("A", "Bu", "Bw", "Cz", "Dzu", "Dzw", "Bd", "Dzd")
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """A number θ within `bounds` that adds θ·A to the plant's A, θ·Bu to its Bu, and so on."""
+    """A number θ within `bounds` that adds θ·A to the plant's A, θ·Bu to its Bu, and so on.
+
+    Without matrices, it is one that transfer functions or equations name.
+
+    Attributes:
+        time_varying: True by default, except in transfer functions, where it is constant.
+    """
 
     name: str
     bounds: tuple[float, float]
     _: KW_ONLY
-    time_varying: bool = True
+    time_varying: bool = ABSENT
     A: Array | None = None
     Bu: Array | None = None
     Bw: Array | None = None
@@ -41,10 +56,22 @@ class Parameter:
     def __post_init__(self) -> None:
         require("name", self.name, str, "text")
         given = {k: as_array(k, v) for k in _MULTIPLIED if (v := getattr(self, k)) is not None}
-        if not any(matrix.any() for matrix in given.values()):
+        if given and not any(matrix.any() for matrix in given.values()):
             raise InputError(f"{self.name!r} multiplies nothing: give a non-zero A, Bu or Bw.")
         assign(self, bounds=as_range("bounds", self.bounds), **given)
-        assign(self, time_varying=as_flag("time_varying", self.time_varying))
+        if given or self.time_varying is not None:
+            varying = True if self.time_varying is None else self.time_varying
+            assign(self, time_varying=as_flag("time_varying", varying))
+
+
+def as_named_parameters(parameters: Parameter | Sequence[Parameter]) -> list[Parameter]:
+    """Return the parameters of a text. `time_varying` is None where it was left out."""
+    found = list(parameters) if isinstance(parameters, list | tuple) else [parameters]
+    for each in found:
+        require("Each parameter", each, Parameter, 'a Parameter, such as Parameter("k", (1, 2))')
+        if key := next((key for key in _MULTIPLIED if getattr(each, key) is not None), None):
+            raise InputError(f"{each.name!r} takes no {key}: the formulas say where it enters.")
+    return found  # type: ignore[return-value]
 
 
 def add_parameters(
@@ -61,13 +88,15 @@ def add_parameters(
     >>> plant.A.item(), plant.Bp.item(), plant.Cq.item()
     (0.75, 1.0, 0.25)
     """
-    require("plant", plant, Plant, "a Plant")
+    require_matrices(plant, "add_parameters")
     blocks = list(as_blocks(uncertainty, plant))
     nominal = system_matrix(plant)
     left, right = nominal[:, :0], nominal[:0]
     names = set()
     for parameter in parameters if isinstance(parameters, Sequence) else [parameters]:
         require("Each parameter", parameter, Parameter, "a Parameter")
+        if all(getattr(parameter, key) is None for key in _MULTIPLIED):
+            raise InputError(f"{parameter.name!r} multiplies nothing: give a non-zero A, Bu or Bw.")
         if parameter.name in names:
             raise InputError(f"Two parameters are named {parameter.name!r}: names must differ.")
         names.add(parameter.name)

@@ -11,16 +11,19 @@ from rmpc.model.forecast import MeasuredDisturbance
 from rmpc.model.plant import Plant, operating_point
 from rmpc.model.problem import Problem
 from rmpc.model.sets import Box, Product, bounding_box, sized
-from rmpc.model.signals import tracked_point
+from rmpc.model.signals import tracked_matrix, tracked_point
 from rmpc.model.uncertainty import place
+from rmpc.standard.measured_outputs import with_measured_outputs
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError
+
+_ABSOLUTE = ("x_op", "u_op", "d_op", "z_op", "Cy", "transfer")  # the fields that name the point
 
 
 def centred(problem: Problem) -> Problem:
     """Measure every signal from the operating point, and count the error of a forecast as w."""
-    plant = problem.plant
-    if any(point is not None for point in (plant.x_op, plant.u_op, plant.d_op)):
+    problem, plant = with_measured_outputs(problem), problem.plant
+    if any(point is not None for point in (plant.x_op, plant.u_op, plant.d_op, plant.Cy)):
         problem = _from_operating_point(problem)
     return _with_forecast_error(problem, operating_point(plant, "d")) if plant.nd else problem
 
@@ -28,7 +31,8 @@ def centred(problem: Problem) -> Problem:
 def _from_operating_point(problem: Problem) -> Problem:
     plant, limits = problem.plant, problem.constraints
     point = {signal: operating_point(plant, signal) for signal in "xuzd"}
-    _refuse_uncertain_z(problem, point)
+    if plant.Cy is None:
+        _refuse_uncertain_z(problem, point)
     bounds: dict[str, Any] = {}
     for kind in "xuz":
         low, high = ends(limits, plant, kind)
@@ -37,6 +41,8 @@ def _from_operating_point(problem: Problem) -> Problem:
         Hx, Hu = mixed_rows(limits, plant)
         bounds["h"] = limits.h - Hx @ point["x"] - Hu @ point["u"]
     tracked = np.eye(plant.nx) if problem.tracked is None else problem.tracked
+    if plant.Cy is not None:
+        tracked = tracked_matrix(problem)
     shift = tracked_point(problem)
 
     def less(value: Array | None, signal: str) -> Array | None:
@@ -44,9 +50,9 @@ def _from_operating_point(problem: Problem) -> Problem:
 
     return replace(
         problem,
-        plant=_each(plant, lambda G: {"x_op": None, "u_op": None, "d_op": None}),
+        plant=_each(plant, lambda G: dict.fromkeys(_ABSOLUTE)),
         constraints=replace(limits, **bounds),
-        tracked=problem.tracked if plant.carried_states else tracked,
+        tracked=None if plant.carried_states and problem.tracked is None else tracked,
         references=tuple((step, value - shift) for step, value in problem.references),
         x0=less(problem.x0, "x"),
         u0=less(problem.u0, "u"),
