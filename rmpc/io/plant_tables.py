@@ -41,22 +41,32 @@ def field_names(record: Any) -> list[str]:
 PLANT_KEYS = (
     *MATRICES, "dt", "continuous", "discretised", "dead_time", "vertex", "time_varying",
     "x_op", "u_op", "d_op", "x_names", "u_names", "w_names", "z_names", "d_names",
-    "transfer", "z_op",
+    "transfer", "z_op", "equations", "outputs",
 )  # fmt: skip
 _TRANSFER_KEYS = (
     "transfer", "dt", "continuous", "dead_time", "u_op", "d_op", "z_op",
     "u_names", "d_names", "w_names", "z_names",
 )  # fmt: skip
+_EQUATION_KEYS = (
+    "equations", "outputs", "dt", "continuous", "dead_time", "x_op", "u_op", "d_op",
+    "u_names", "d_names", "w_names",
+)  # fmt: skip
 
 
 def read_plant(data: dict[str, Any], values: Values) -> Model:
     """Return the discrete-time plant of [plant], [[uncertainty]] and [[parameter]]."""
-    if isinstance(data["plant"], dict) and data["plant"].get("transfer") is not None:
-        return _read_transfer(data, values)
+    for form, read in (("transfer", _read_transfer), ("equations", _read_equations)):
+        if isinstance(data["plant"], dict) and data["plant"].get(form) is not None:
+            plant, blocks = read(data, values)
+            values.sizes |= {signal: getattr(plant, f"n{signal}") for signal in "xuwdpqz"}
+            values.names |= {signal: list(getattr(plant, f"{signal}_names")) for signal in "xz"}
+            return plant, blocks
     if "definitions" in data:
         raise InputError("[definitions] is for transfer functions and equations, not for matrices.")
     with located("[plant]"):
         table = values.table(data["plant"], PLANT_KEYS)
+        if "outputs" in table:
+            raise InputError("outputs goes with equations. With matrices, the outputs are Cz.")
         stacks = {key: table.pop(key) for key in MATRICES if _is_stack(table.get(key))}
         if stacks and "vertex" in table:
             raise InputError(f"{min(stacks)} is a stack of matrices: give it in [[plant.vertex]].")
@@ -137,9 +147,15 @@ def _read_transfer(data: dict[str, Any], values: Values) -> Model:
         plant, blocks = plant_from_transfer(**table, **settings)
         if continuous is not None and as_flag("continuous", continuous) != plant.discretised:
             raise InputError("Leave out continuous: a function of s is continuous, one of z not.")
-        plant = replace(plant, dead_time=late)
-    values.sizes |= {signal: getattr(plant, f"n{signal}") for signal in "xuwdpqz"}
-    return plant, blocks
+        return replace(plant, dead_time=late), blocks
+
+
+def _read_equations(data: dict[str, Any], values: Values) -> Model:
+    from rmpc.modelling.equations.builder import plant_from_equations
+
+    table, settings = _formula_tables(data, values, "equations", _EQUATION_KEYS)
+    with located("[plant]"):
+        return plant_from_equations(**table, **settings)
 
 
 def _formula_tables(

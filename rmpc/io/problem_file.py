@@ -128,19 +128,22 @@ def _check_misplaced(section: str, table: Any) -> None:
             )
 
 
+def _entry(problem: Problem, signal: str) -> str:
+    """Name what brings a disturbance into this kind of plant."""
+    if problem.plant.transfer:
+        return f"{signal}_names in [plant], and a column of transfer for each"
+    return f"{signal}_names in [plant]" if problem.plant.equations else f"B{signal} in [plant]"
+
+
 def _disturbance(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
     if not problem.plant.nw and data:
-        raise InputError(
-            "The plant has no disturbance input: give Bw in [plant], or with formulas w_names."
-        )
+        raise InputError(f"The plant has no disturbance input: give {_entry(problem, 'w')}.")
     return {"disturbance": read_set(data, values, problem.plant.nw)}
 
 
 def _measured_disturbance(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
     if not (size := problem.plant.nd):
-        raise InputError(
-            "The plant has no measured disturbance: give Bd in [plant], or with formulas d_names."
-        )
+        raise InputError(f"The plant has no measured disturbance: give {_entry(problem, 'd')}.")
     if isinstance(data, list) and any(
         isinstance(item, dict) and "preview" in item for item in data
     ):

@@ -29,7 +29,7 @@ _NOT_NUMBERS = {
     "kind", "name", "names", "inputs", "states", "tube", "constant_bound", "soft",
     "x_names", "u_names", "w_names", "z_names", "d_names",
     "time_varying", "continuous", "discretised", "pointwise", "linear", "between_samples",
-    "offset_free", "priced", "transfer", "time_unit",
+    "offset_free", "priced", "transfer", "equations", "outputs", "time_unit",
 }  # fmt: skip
 _FILE = re.compile(r"(.+?\.(mat|npz|npy|csv|tsv|txt|xlsx|xlsm|xls|ods))(?::(.+))?", re.I)
 _PRINTED = re.compile(r"\s*+(?:(?:np\.)?(?:array|matrix)\()?\[[\s\[]*+[-+−]?\.?\d")

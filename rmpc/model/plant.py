@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rmpc.model.equations import Equations, refuse_equations
 from rmpc.model.transfer import Transfer
 from rmpc.support.arrays import (
     ABSENT,
@@ -55,6 +56,7 @@ class Plant:
         received: Behind the actuator effects of the builders, the input is received·(u, p).
         hidden_states: The states realise a transfer function, and mean nothing to the user.
         transfer: The text that `plant_from_transfer` made this plant from.
+        equations: The nonlinear formulas, in whose place the matrices only give the sizes.
         z_op, Cy: Of such a plant: z at the operating point, and the outputs z_op + Cy x that are
             measured just before a new input acts.
 
@@ -96,6 +98,7 @@ class Plant:
     transfer: Transfer | None = None
     z_op: Array | None = None
     Cy: Array | None = None
+    equations: Equations | None = None
 
     def __post_init__(self) -> None:
         given = {k: as_array(k, v) for k in MATRICES if (v := getattr(self, k)) is not None}
@@ -137,6 +140,9 @@ class Plant:
             assign(self, dt=as_number("dt", self.dt))
             if self.dt <= 0:
                 raise InputError(f"dt must be positive, not {self.dt:g}.")
+        require("equations", self.equations, Equations | None, "Equations")
+        if self.equations is not None:
+            self.equations.check_fit(self)
 
     @property
     def nx(self) -> int:
@@ -190,10 +196,9 @@ def operating_point(plant: Plant, signal: str) -> Array:
 def require_matrices(plant: Plant, what: str) -> None:
     """Refuse anything but a plant whose matrices are what the user stated."""
     require("plant", plant, Plant, "a Plant")
+    refuse_equations(plant, what)
     if plant.Cy is not None:
-        raise InputError(
-            f"{what} is for a plant of matrices, and this is one of transfer functions."
-        )
+        raise InputError(f"{what} needs a plant of matrices, not of transfer functions.")
 
 
 def shift_loop(plant: Plant, gain: Array) -> Plant:

@@ -10,6 +10,7 @@ from rmpc.model.forecast import MeasuredDisturbance
 from rmpc.model.outputs_only import output_settings
 from rmpc.model.padding import padded
 from rmpc.model.plant import Plant, operating_point
+from rmpc.model.rest_point import settled
 from rmpc.model.sets import Ball, Set, scale_set, unit_balls
 from rmpc.model.signals import reference_size, signal_name, stage_weight
 from rmpc.model.tracking import as_tracked, outputs_hint, warn_of_unmeant_states
@@ -137,6 +138,8 @@ class Problem:
         self._check_references()
         self._check_names()
         warn_of_unmeant_states(self)
+        if plant.equations is not None:
+            assign(self, plant=settled(self))
 
     @cached_property
     def limits(self) -> tuple[Limit, ...]:
@@ -151,6 +154,8 @@ class Problem:
             blocks = tuple(block._scaled(uncertainty) for block in blocks)
             if plant.transfer and plant.transfer.blocks:  # its text states the old bounds
                 plant = replace(plant, transfer=None)
+            if plant.equations:
+                plant = replace(plant, equations=plant.equations.scaled(uncertainty))
         return replace(self, plant=plant, disturbance=region, uncertainty=blocks)
 
     def __repr__(self) -> str:

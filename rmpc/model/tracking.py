@@ -29,6 +29,15 @@ def as_tracked(tracked: Any, plant: Plant, references: Any) -> Any:
         return list(tracked) if isinstance(tracked, tuple) else tracked
     names = (tracked,) if isinstance(tracked, str) else tuple(tracked)
     for kind, entry in named_signals(plant, names):
+        if (
+            kind == "z"
+            and plant.equations
+            and plant.z_names[entry] in plant.equations.curved_outputs
+        ):
+            raise InputError(
+                f"tracked cannot name {plant.z_names[entry]!r}, which is not a plain sum of "
+                "multiples of the signals. Track a state instead."
+            )
         if kind == "z" and plant.Cy is None and plant.Dzd[entry].any():
             raise InputError(
                 f"tracked cannot name {plant.z_names[entry]!r}, which d enters directly. Track "

@@ -69,9 +69,7 @@ class Transfer:
         used -= {each.name for each in self.parameters}
         if len(used) > 1:
             raise InputError("transfer has both s and z: write every entry in one of them.")
-        if used != {"z"} and "s" in {each.name for each in self.parameters} | {
-            *dict(self.definitions)
-        }:
+        if used != {"z"} and "s" in [name for name, *_ in self.parameters + self.definitions]:
             raise InputError("s is the variable of the transfer functions: use another name.")
         return used == {"z"}
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rmpc.model.plant import Plant
+from rmpc.model.plant import Plant, require_matrices
 from rmpc.standard.sampling.source import held_matrices
-from rmpc.support.arrays import as_number, require
+from rmpc.support.arrays import as_number
 from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_MAGNITUDE
 from rmpc.support.threads import one_thread
@@ -24,7 +24,7 @@ def zero_order_hold(plant: Plant, dt: float) -> Plant:
     >>> zero_order_hold(Plant(A=[[0, 1], [0, 0]], Bu=[0, 1]), 1).Bu.ravel().tolist()
     [0.5, 1.0]
     """
-    require("plant", plant, Plant, "a Plant")
+    require_matrices(plant, "zero_order_hold")
     if plant.dt is not None or plant.discretised:
         raise InputError("The plant has a sample time, so it is in discrete time already.")
     if plant.carried_states:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rmpc.model.equations import refuse_equations
 from rmpc.model.feedback import LinearController, check_sample_time
 from rmpc.model.plant import MATRICES, Plant, shift_loop
 from rmpc.model.problem import Problem
@@ -95,6 +96,7 @@ def closed_loop_system(
     except ImportError:
         raise RmpcError("This needs python-control: pip install 'rmpc[control]'.") from None
     require("plant", plant, Plant, "a Plant")
+    refuse_equations(plant, "closed_loop_system")
     plant = shift_loop(plant, _static_gain(delta, plant))
     y = np.eye(plant.nx) if C is None else as_matrix("C", C, columns=plant.nx)
     if not isinstance(feedback, LinearController):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from rmpc.model.plant import Plant, operating_point
+from rmpc.model.plant import Plant, operating_point, require_matrices
 from rmpc.model.uncertainty import Block, Polytope, Uncertainty, as_blocks
 from rmpc.modelling.channels import (
     ROUNDING,
@@ -83,6 +83,7 @@ def _check_vertices(vertices: Sequence[Plant]) -> Plant:
     first = vertices[0]
     for number, vertex in enumerate(vertices, 1):
         require(f"Vertex {number}", vertex, Plant, "a Plant")
+        require_matrices(vertex, "plant_from_vertices")
         for key in ("nx", "nu", "nw", "nd", "np", "nq", "nz", "dt", "discretised", "dead_time"):
             if getattr(vertex, key) != getattr(first, key):
                 raise InputError(

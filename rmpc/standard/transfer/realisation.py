@@ -99,7 +99,7 @@ class _Builder:
         return len(columns) < len(rows) and max(columns) < self._sizes["u"]
 
     def _add(self, path: _Path, front: list[Factor], back: list[Factor], root: _Branch) -> Wire:
-        """Feed a path into its row, and return what its feed-through adds to the measured output."""
+        """Feed a path into its row, and return what its feed-through adds to the measurement."""
         shared, own = Counter(front + back), Counter(path.shape.poles)
         lacking = [pole.polynomial for pole in (shared - own).elements()]
         gain, shape = self._domain.extended(path.gain, path.shape, lacking, lacking)

@@ -66,7 +66,7 @@ def section(pole: Factor, domain: Domain) -> Section:
 
 
 def taps(shape: Shape, domain: Domain, *, remembered: bool) -> Taps:
-    """Return the filter. A `remembered` feed-through acts in it one sample late, else not at all."""
+    """Return the filter. A `remembered` feed-through acts in it a sample late, else not at all."""
     order = sum(len(pole.polynomial) - 1 for pole in shape.poles)
     excess = order - sum(len(zero.polynomial) - 1 for zero in shape.zeros)
     low, high = shape.delay
@@ -161,7 +161,7 @@ def _sampled(pole: Factor, domain: Domain, cell: Cell) -> _Sampled:
     companion = arb_mat(
         n,
         n,
-        [(j == i + 1 and 1) or 0 for i in range(n - 1) for j in range(n)] + [-c for c in monic],
+        [int(j == i + 1) for i in range(n - 1) for j in range(n)] + [-c for c in monic],
     )
     characteristic, scale = [*monic, arb(1)], arb(1)
     if not domain.discrete:
