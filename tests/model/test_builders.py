@@ -149,7 +149,7 @@ K = rmpc.Parameter("k", (0, 1), A=1)
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: rmpc.Parameter("k", (0, 1)), "multiplies nothing"),
+        (lambda: rmpc.Parameter("k", (0, 1), A=0), "multiplies nothing"),
         (lambda: rmpc.add_parameters(SCALAR, [K, K]), "Two parameters"),
         (lambda: rmpc.add_parameters(SCALAR, rmpc.Parameter("k", (0, 1), Bw=1)), "needs a Bw"),
         (lambda: rmpc.add_parameters(rmpc.Plant(A=1, Bp=1, Cq=1), K), "channels"),
