@@ -15,7 +15,7 @@ from rmpc.model.equations import Equations
 from rmpc.model.expressions.tree import evaluate
 from rmpc.model.plant import Plant
 from rmpc.model.sets import unit_balls
-from rmpc.model.signals import tracked_matrix
+from rmpc.model.signals import signal_rows, tracked_matrix, tracked_signals
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError
 
@@ -87,7 +87,10 @@ class _Search:
                 self._guess[at] = given
         self._aims, self._aim = np.zeros((0, len(low))), np.zeros(0)
         if problem.references:
+            named = tracked_signals(problem)
             rows = np.pad(tracked_matrix(problem), [(0, 0), (0, plant.nu)])
+            if named is not None:
+                rows[:, plant.nx :] = signal_rows(problem, named)[1]
             scale = np.linalg.norm(rows * self._size, axis=1)
             scale[scale == 0] = 1
             self._aims = rows / scale[:, None]

@@ -11,6 +11,7 @@ from rmpc.model.plant import Plant
 from rmpc.model.problem import Problem
 from rmpc.model.sets import Set
 from rmpc.model.uncertainty import Block
+from rmpc.standard.slopes.terms import Terms
 from rmpc.support.arrays import Array
 
 
@@ -21,6 +22,9 @@ class StandardForm:
     Its signals are distances from the operating point, its plant has no dead time, its limits and
     weights name no rate, and its d is a known signal, centred on zero. A sampled plant carries its
     sampling error as further uncertainty. The fields mean what those of `Problem` do.
+
+    Attributes:
+        terms: For a plant with equations, the known input that anchors its nonlinear terms.
     """
 
     plant: Plant
@@ -49,10 +53,13 @@ class StandardForm:
     initial_set: Set | None
     references: tuple[tuple[int, Array], ...]
 
+    terms: Terms | None = None
+
     @classmethod
-    def of(cls, reduced: Problem) -> Self:
+    def of(cls, reduced: Problem, terms: Terms | None = None) -> Self:
         """Return the form of a problem that the steps of `standard_form` leave as it is."""
-        return cls(**{field.name: getattr(reduced, field.name) for field in fields(cls)})
+        shared = [field.name for field in fields(cls) if field.name != "terms"]
+        return cls(**{name: getattr(reduced, name) for name in shared}, terms=terms)
 
     @cached_property
     def limits(self) -> tuple[Limit, ...]:

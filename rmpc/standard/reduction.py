@@ -24,6 +24,25 @@ def standard_form(problem: Problem, increments: bool = False) -> StandardForm:
     """
     forms = _FORMS.setdefault(problem, {})
     if increments not in forms:
-        reduced = with_carried_states(with_sampling_error(centred(problem)))
-        forms[increments] = StandardForm.of(with_increments(reduced) if increments else reduced)
+        reduce = _of_matrices if problem.plant.equations is None else _of_equations
+        forms[increments] = reduce(problem, increments)
     return forms[increments]
+
+
+def _of_matrices(problem: Problem, increments: bool) -> StandardForm:
+    reduced = with_carried_states(with_sampling_error(centred(problem)).problem)
+    return StandardForm.of(with_increments(reduced) if increments else reduced)
+
+
+def _of_equations(problem: Problem, increments: bool) -> StandardForm:
+    # A plant of matrices may need no FLINT.
+    from rmpc.standard.slopes.anchors import without_anchors
+    from rmpc.standard.slopes.linearised import Linearised
+
+    if increments and all(block.memoryless for block in problem.uncertainty):
+        return standard_form(problem)
+    linear = Linearised(problem)
+    sampled = with_sampling_error(linear.problem, linear.bounds.watched)
+    reduced = with_carried_states(sampled.problem)
+    reduced = with_increments(reduced) if increments else reduced
+    return StandardForm.of(*without_anchors(reduced, linear, sampled.sources))

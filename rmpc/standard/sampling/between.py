@@ -24,17 +24,18 @@ class ControlPoint(NamedTuple):
     rest: Balls
 
 
-def moving_signals(problem: Problem, flow: Flow, physical: int) -> list[Signal]:
+def moving_signals(
+    problem: Problem, flow: Flow, physical: int, watched: frozenset[Signal]
+) -> list[Signal]:
     """Return the limited signals that follow the state within a sample, if their limits do too."""
-    if not problem.constraints.between_samples:
-        return []
+    every = problem.constraints.between_samples
     plant, (Hx, Hu) = problem.plant, mixed_rows(problem.constraints, problem.plant)
     moves: dict[str, Any] = {
         "x": np.arange(plant.nx) < physical,
         "z": plant.Cz[:, :physical].any(axis=1) | plant.Dzp[:, flow.p].any(axis=1),
         "h": Hx[:, :physical].any(axis=1),
     }
-    limited = dict.fromkeys(limit.signal for limit in problem.limits)
+    limited = dict.fromkeys(m.signal for m in problem.limits if every or m.signal in watched)
     signals = [each for each in limited if each.kind in moves and moves[each.kind][each.entry]]
     for kind, entry in signals:
         if kind == "h" and Hu[entry, np.flatnonzero(plant.dead_time)].any():

@@ -6,11 +6,11 @@ continuous matrices.
 
 from dataclasses import replace
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from rmpc.model.constraints import Constraints, Limit, ends
+from rmpc.model.constraints import Constraints, Limit, Signal, ends
 from rmpc.model.problem import Problem
 from rmpc.model.signals import signal_name
 from rmpc.standard.sampling.gaps import sampling_gap
@@ -23,10 +23,18 @@ if TYPE_CHECKING:
 _POINTS = ("between samples", "before the next sample")
 
 
-def with_sampling_error(problem: Problem) -> Problem:
+class Sampled(NamedTuple):
+    """A discrete problem, and for each channel of its q the stated one that it reads, if any."""
+
+    problem: Problem
+    sources: list[int | None]
+
+
+def with_sampling_error(problem: Problem, watched: frozenset[Signal] = frozenset()) -> Sampled:
     """Return the discrete problem of a sampled plant about its operating point; any other as is.
 
     States, inputs, limits and the user's channels and entries of z keep their places. w is new.
+    The limits of `watched` hold between the samples, even without `between_samples`.
 
     Raises:
         NotCertifiableError: The sample time is too long for any bound.
@@ -42,17 +50,17 @@ def with_sampling_error(problem: Problem) -> Problem:
             "zero_order_hold."
         )
     if model is None:
-        return problem
+        return Sampled(problem, list(range(plant.nq)))
     # Reading a file needs no FLINT.
     from rmpc.standard.sampling.balls import narrow_balls
     from rmpc.standard.sampling.expansion import Expansion
 
     with narrow_balls():
-        expansion = Expansion(problem, model)
+        expansion = Expansion(problem, model, watched)
         matrices: dict[str, Any] = expansion.matrices()
         q_max = None if problem.q_max is None else expansion.q_limits(problem.q_max)
     names, limits = _between_samples(problem, expansion)
-    return replace(
+    discrete = replace(
         problem,
         plant=replace(
             plant,
@@ -69,6 +77,7 @@ def with_sampling_error(problem: Problem) -> Problem:
         q_max=q_max,
         Qz=None if problem.Qz is None else np.pad(problem.Qz, (0, len(names))),
     )
+    return Sampled(discrete, expansion.sources)
 
 
 def names_between_samples(problem: Problem, limit: Limit) -> list[str]:

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rmpc.model.constraints import mixed_rows
+from rmpc.model.constraints import Signal, mixed_rows
 from rmpc.model.plant import MATRICES
 from rmpc.model.problem import Problem
 from rmpc.model.sets import Ball, Box, Product, Set
@@ -44,12 +44,14 @@ class Expansion:
     ball for all that is left over, and an entry that is always 1.
     """
 
-    def __init__(self, problem: Problem, model: ContinuousModel) -> None:
+    def __init__(
+        self, problem: Problem, model: ContinuousModel, watched: frozenset[Signal]
+    ) -> None:
         self.problem, self.physical = problem, model.physical
         self.flow = flow = Flow.of(problem, model)
         self.instants = instants(problem.plant, flow, model.physical)
         self.remainder = Remainder(flow)
-        self.signals = moving_signals(problem, flow, model.physical)
+        self.signals = moving_signals(problem, flow, model.physical, watched)
         self.points = control_points(problem, flow, self.remainder, self.signals)
 
         # What the equations leave out of the next state, and then of each control point.
@@ -73,6 +75,14 @@ class Expansion:
         again = [at.block._relaxed() for at in flow.varying + self.instants.blocks]
         shapes = [(each.columns.shape[1], len(each.read)) for each in self.covers]
         return (*own, *again, *(NormBounded(1.0, shape) for shape in shapes))
+
+    @property
+    def sources(self) -> list[int | None]:
+        """For each channel of q, the user's channel that it reads. A cover also reads dx/ds."""
+        plant, varying = self.problem.plant, channels(self.flow.varying, "q")
+        r = [None] * plant.nx + varying
+        covered = [r[i] for each in self.covers for i in each.read]
+        return [*range(plant.nq), *varying, *channels(self.instants.blocks, "q"), *covered]
 
     @property
     def disturbance(self) -> Set:

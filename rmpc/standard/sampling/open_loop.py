@@ -24,5 +24,5 @@ def open_loop_form(
         return replace(each, Bu=0 * each.Bu, Dqu=0 * each.Dqu, Dzu=0 * each.Dzu)
 
     resting = replace(idle(plant), source=idle(plant.source))
-    form = with_sampling_error(Problem(resting, uncertainty, disturbance))
+    form = with_sampling_error(Problem(resting, uncertainty, disturbance)).problem
     return form.plant, form.uncertainty, form.disturbance

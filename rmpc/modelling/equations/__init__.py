@@ -1,0 +1,1 @@
+"""Plants from differential or difference equations."""

@@ -1,0 +1,1 @@
+"""From nonlinear equations to a linear plant with bounded slopes (slopes.md)."""

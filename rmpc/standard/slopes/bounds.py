@@ -1,0 +1,81 @@
+"""The ranges of all slopes and coefficients, wherever the plant can be."""
+
+from dataclasses import dataclass
+from typing import Self
+
+from rmpc.model.constraints import Signal
+from rmpc.model.equations import Equations
+from rmpc.model.expressions.tree import Node
+from rmpc.model.problem import Problem
+from rmpc.standard.slopes.ranges import Region, bounded, range_of
+from rmpc.standard.slopes.refusals import unbounded
+from rmpc.standard.slopes.region import at_samples, behind_actuators, limiting_signals, widened
+from rmpc.standard.slopes.spans import Span
+from rmpc.standard.slopes.split import Split
+from rmpc.support.errors import InputError
+from rmpc.support.limits import MAX_MAGNITUDE, MAX_SIGNALS
+
+_WIDER = 1.25  # a range that would grow by more is worth the rows of limits between samples
+
+Gain = tuple[Node, str | None]
+"""The slope of a term by an argument, or with None a coefficient itself."""
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """The `ranges` hold in the `region`.
+
+    Attributes:
+        watched: The plant stays there only if the limits of these signals hold between samples.
+    """
+
+    ranges: dict[Gain, Span]
+    region: Region
+    watched: frozenset[Signal] = frozenset()
+
+    @classmethod
+    def of(
+        cls, problem: Problem, equations: Equations, split: Split, point: dict[str, float]
+    ) -> Self:
+        """Return the bounds. `point` has a value of each name, for the advice on a refusal."""
+        _check_inputs(problem, split)
+        gains: list[Gain] = [
+            (term, name) for term in split.terms for name in split.arguments if name in term.names
+        ]
+        gains += [(c, None) for c in split.uncertain]
+        if len(gains) > MAX_SIGNALS:
+            raise InputError(f"The equations have more than {MAX_SIGNALS} slopes, the limit.")
+        region, ranges = at_samples(problem, equations, split), {}
+        for node, by in gains:
+            ranges[node, by] = span = range_of(node, region, by)
+            if not bounded(span) or max(map(abs, span)) > MAX_MAGNITUDE:
+                raise unbounded(problem, node, by, region, point)
+        if not equations.continuous or problem.constraints.between_samples:
+            return cls(ranges, region)
+        wide, wider = widened(problem, split, region), {}
+        for (node, by), (low, high) in ranges.items():
+            if wide is not None:
+                wider[node, by] = span = range_of(node, wide, by)
+            if wide is None or span[1] - span[0] > _WIDER * (high - low):
+                return cls(ranges, region, limiting_signals(problem, split))
+        return cls(wider, wide or region)
+
+
+def _check_inputs(problem: Problem, split: Split) -> None:
+    for name in behind_actuators(problem):
+        if any(name in row for row in split.arguments.values()):
+            raise InputError(
+                f"{name} enters a nonlinear term, so it cannot have an uncertain actuator. Write "
+                "a gain as a parameter in the equations, and a known delay as dead_time."
+            )
+    limits = {limit.name: limit for limit in problem.limits if not limit.soft}
+    plant = problem.plant
+    for name, late, u in zip(
+        plant.u_names, plant.dead_time, () if problem.u0 is None else problem.u0, strict=False
+    ):
+        for limit in (limits.get(f"{name}.{side}") for side in ("min", "max")):
+            if late and limit and limit.sign * (u - limit.bound) > 0:
+                raise InputError(
+                    f"u0 is beyond {limit.name}, and has yet to arrive: the equations are bounded "
+                    "within the hard limits only."
+                )
