@@ -18,6 +18,7 @@ class Terms:
         arguments, functions: The names of r, and ψ as formulas in them.
         moves: r changes within a sample.
         anchored: The channels of q that are made of r − r°.
+        ranges: Of each slope, as (term, argument), and of each uncertain factor, as (factor, None).
         rates: The states' equations in the same names, with w and the parameters at their centres.
         arrived: The input that has passed its dead time is arrived·(x, u).
         central: The equations' linear part with Δ at its centre, on the user's x, that u, and d.
@@ -36,6 +37,7 @@ class Terms:
     arguments: tuple[str, ...]
     functions: tuple[Node, ...]
     at_origin: Array
+    ranges: dict[tuple[Node, str | None], tuple[float, float]]
     rates: tuple[Node, ...]
     arrived: Array
     central: Array

@@ -1,0 +1,48 @@
+"""What a verdict on a plant with equations proves and assumes, in words."""
+
+from rmpc.model.problem import Problem
+from rmpc.standard.reduction import standard_form
+from rmpc.standard.slopes.sums import spelled
+from rmpc.support.digits import down, up
+
+_MOST_NAMED = 8
+_LONGEST = 80  # letters of a term
+
+
+def statements(problem: Problem) -> list[str]:
+    """Return what is proved of the equations."""
+    terms = standard_form(problem).terms
+    assert terms is not None
+    found = []
+    for (node, by), (low, high) in terms.ranges.items():
+        text = spelled(node)
+        text = text if len(text) <= _LONGEST else text[:_LONGEST] + "…"
+        what = f"the slope of {text} by {by.strip()}" if by else text
+        found.append(f"{what} is from {down(low)} to {up(high)}")
+    if len(found) > _MOST_NAMED:
+        found[_MOST_NAMED:] = [f"and {len(found) - _MOST_NAMED} more"]
+    lines = [f"Wherever the hard limits let the plant go, {'; '.join(found)}."] * bool(found)
+    if terms.moves:
+        return [
+            *lines,
+            "All this holds for the differential equations, whatever w may do within a sample.",
+        ]
+    return [*lines, "All this holds for the stated equations."]
+
+
+def assumptions(problem: Problem) -> list[str]:
+    """Return what that rests on."""
+    equations, lines = problem.plant.equations, []
+    assert equations is not None
+    for varies, how in ((True, "stay within"), (False, "are constant, and within")):
+        if names := [each.name for each in equations.parameters if each.time_varying == varies]:
+            lines.append(f"The parameters {', '.join(names):.200} {how} their bounds.")
+    if equations.continuous:
+        between = "" if problem.constraints.between_samples else "; nothing is said between samples"
+        lines.append(f"u is held over each sample{between}.")
+    if problem.plant.dead_time:
+        lines.append("The inputs that have yet to arrive at the first step keep their hard limits.")
+    return [
+        *lines,
+        "Rounding each exact constant and matrix entry to its nearest float does no harm.",
+    ]
