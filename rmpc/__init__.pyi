@@ -36,13 +36,16 @@ from .modelling.actuators import add_input_delay as add_input_delay
 from .modelling.actuators import add_input_dynamics as add_input_dynamics
 from .modelling.actuators import add_input_gain as add_input_gain
 from .modelling.discretisation import zero_order_hold as zero_order_hold
+from .modelling.equations.builder import plant_from_equations as plant_from_equations
 from .modelling.interop import closed_loop_system as closed_loop_system
 from .modelling.interop import controller_from_system as controller_from_system
 from .modelling.interop import plant_from_system as plant_from_system
 from .modelling.parameters import Parameter as Parameter
 from .modelling.parameters import add_parameters as add_parameters
+from .modelling.transfer import plant_from_transfer as plant_from_transfer
 from .modelling.vertex_models import plant_from_vertices as plant_from_vertices
 from .mpc.controller import Controller as Controller
+from .mpc.status import Prediction as Prediction
 from .mpc.status import Status as Status
 from .safety.controller import Safety as Safety
 from .safety.controller import certify_controller as certify_controller

@@ -13,6 +13,8 @@ import numpy as np
 
 import rmpc
 from rmpc.codegen.selftest import AGREEMENT
+from rmpc.codegen.sizes import measured_count
+from rmpc.mpc.tables import Tables
 
 LOST, WRONG, NO_FORECAST = 17, 13, 19  # the periods of the faults; primes, so that they also meet
 PUSH = 0.3  # of a state's typical size: the spread of a wrong measurement
@@ -42,19 +44,19 @@ class Twins:
         self.python, self.c, self.found = design.controller(), design.controller("c"), Comparison()
         self._count = 0
         self.faults: np.random.Generator | None = None
-        law, (x_size, self._u_size) = self.python._law(0), self.python._nominal.sizes
-        self._y_size, self._scale = (
-            np.abs(law._C) @ x_size,
-            law.online.scale[self.python._signals.order],
-        )
-        self._target_size = np.abs(law.planner.cost._tracked) @ x_size
+        tables = Tables(design)
+        law, (x_size, self._u_size) = tables.tube(0), tables.nominal.sizes
+        self._y_op, self._y_size = tables.signals.y_op, np.abs(law.C) @ x_size
+        self._scale = law.online.scale[tables.signals.order]
+        self._target_size = np.abs(law.cost.target.tracked) @ x_size
+        self._measured = measured_count(tables)  # each controller carries its own states
 
     def reset(self, estimate: Any = None, u: Any = None) -> None:
         self.python.reset(estimate, u)
         self.c.reset(estimate, u)
 
     def step(self, y: Any, reference: Any = None, d: Any = None) -> Any:
-        count, found = self.c._source.sizes["RMPC_NY"], self.found  # each carries its own states
+        count, found = self._measured, self.found
         y, size = np.array(y[:count]), self._y_size[:count]
         self._count += 1
         if self.faults and self.c.status:
@@ -64,7 +66,7 @@ class Twins:
             if d is not None and self._count % NO_FORECAST == 0:
                 d = np.full_like(d, np.nan)
         u = self.c.step(y, reference, d)
-        if (np.abs(y - self.python._signals.y_op[: len(y)]) > DIVERGED * size).any():
+        if (np.abs(y - self._y_op[: len(y)]) > DIVERGED * size).any():
             return None
         expected = self.python.step(y, reference, d)
         ours, theirs = self.c.status, self.python.status

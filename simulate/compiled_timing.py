@@ -30,6 +30,7 @@ from threadpoolctl import threadpool_limits
 import rmpc
 from rmpc.codegen.library import load
 from rmpc.codegen.source import generate
+from rmpc.mpc.tables import Tables
 
 REPEATS = 10
 WORST_GOAL = 2.0
@@ -54,11 +55,11 @@ class TinyMpc:
 
     def step(self, x: Array, reference: Array | None = None) -> Array:
         if reference is not None:
-            self._aim(reference)
+            self.aim(reference)
         self._solver.set_x0(x)
         return self._solver.solve()["controls"]
 
-    def _aim(self, reference: Array) -> None:
+    def aim(self, reference: Array) -> None:
         self._solver.set_x_ref(self._task.steady_state(reference)[0])
 
 
@@ -119,7 +120,7 @@ def peer(case: Case, kind: Callable[[Task], Any]) -> Entrant:
         controller, times = kind(case.task), []
         for x, reference in run:
             if reference is not None:
-                controller._aim(reference)
+                controller.aim(reference)
             started = perf_counter()
             controller.step(x)
             times.append(perf_counter() - started)
@@ -162,7 +163,7 @@ def silenced() -> Iterator[None]:
 
 
 def from_c(design: rmpc.Design, runs: list[Steps]) -> Entrant:
-    source, harness = generate(design.controller()), Path(__file__).with_suffix(".c").read_text()
+    source, harness = generate(Tables(design)), Path(__file__).with_suffix(".c").read_text()
     code = f"#define _POSIX_C_SOURCE 199309L\n#include <time.h>\n{source.code}{harness}"
     library, state = load(replace(source, code=code)), np.zeros((), source.layout)
     unset = np.full(source.sizes["RMPC_NR"], np.nan)

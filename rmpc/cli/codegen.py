@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import rmpc
+from rmpc.mpc.tables import Tables
 from rmpc.cli.answer import YES, Answer
 from rmpc.cli.control import Work, design_text
 from rmpc.cli.outputs import check_folder, make_folder, wrote
@@ -20,7 +21,7 @@ def codegen(file: Path, folder: Path, prefix: str, work: Work) -> Answer:
     paths = [folder / f"{prefix}{end}" for end in (".h", ".c", "_selftest.c")]
     check_folder(file, folder, [path.name for path in paths])
     design = work.design(given)
-    source = generate(design.controller(), prefix)
+    source = generate(Tables(design), prefix)
     texts = source.header, source.code, selftest(design, source)
     make_folder(folder)
     for path, text in zip(paths, texts, strict=True):

@@ -8,16 +8,14 @@ import numpy as np
 
 from rmpc.certify.records.design import DesignRecord
 from rmpc.codegen.library import load, require_compiler
-from rmpc.codegen.model_tables import limit_order
+from rmpc.codegen.memory import OUTCOMES, last_plan, last_status
 from rmpc.codegen.source import check_request, generate
 from rmpc.mpc.controller import Controller, warn_of
-from rmpc.mpc.cost.objective import held
-from rmpc.mpc.status import Status
+from rmpc.mpc.cost.goal import held
+from rmpc.mpc.outlook import outlook
+from rmpc.mpc.status import Prediction, Status
 from rmpc.support.arrays import Array, as_flag
 from rmpc.support.errors import InfeasibleError, InputError, RmpcError
-
-OUTCOMES = ("optimal", "fallback", "outside_tube", "bad_measurement", "approach")
-"""By the code that `rmpc_step` returns."""
 
 _DOUBLE = np.dtype(float)
 _BOUND = (
@@ -44,7 +42,7 @@ class CompiledController(Controller):
             )
         require_compiler()
         super().__init__(design)
-        self._solver, self._source = "c", generate(self)
+        self._solver, self._source = "c", generate(self._tables)
         self._bind(np.zeros((), self._source.layout))
         self.reset()
 
@@ -52,19 +50,23 @@ class CompiledController(Controller):
     def status(self) -> Status | None:
         """What happened at the last step. It is built when it is first read."""
         if self._status is None and self._started.value:
-            self._status = self._read_status()
+            self._status = last_status(self._tables, self._memory)
         return self._status
 
-    @status.setter
-    def status(self, status: Status | None) -> None:
-        self._status = status
+    @property
+    def prediction(self) -> Prediction | None:
+        """The last step's plan with its tube, evaluated from the state of the C code."""
+        if self.status is None or self.status.tube < 0:
+            return None
+        followed = last_plan(self._tables, self._memory)
+        return outlook(self._tables, self.status.tube, followed)
 
     def reset(self, estimate: Any = None, u: Any = None) -> None:
         super().reset(estimate, u)
         self._later_references: Array | None = None
         self._later_forecast: Array | None = None
-        if hasattr(self, "_memory"):
-            self._rest()
+        self._status = None
+        self._rest()
 
     def step(self, x: Any, reference: Any = None, d: Any = None) -> Array:
         if type(x) is np.ndarray and x.dtype is _DOUBLE and x.shape == self._y.shape:
@@ -108,14 +110,14 @@ class CompiledController(Controller):
         self._guaranteed = ctypes.c_int.from_address(memory["status"]["guaranteed"].ctypes.data)
 
     def _rest(self) -> None:
-        signals, last = self._signals, self._last_input + self._signals.u_op
-        estimate = self._estimate.x[: len(signals._x_op)] + signals._x_op
+        signals, last = self._tables.signals, self._state.last_input + self._tables.signals.u_op
+        estimate = self._state.estimate.x[: len(signals.x_op)] + signals.x_op
         self._library.rmpc_reset(self._plain[0], _pointer(estimate), _pointer(last))
         # Unlike C, Python also takes an estimate of a weight's states.
-        self._memory["estimate"][signals._physical :] = self._estimate.x[signals._physical :]
+        self._memory["estimate"][signals.physical :] = self._state.estimate.x[signals.physical :]
 
     def _set_measurement(self, x: Any) -> None:
-        y, count = self._signals.measurement(x, self._carried), len(self._y)
+        y, count = self._tables.signals.measurement(x, self._state.carried), len(self._y)
         given = np.ravel(np.asarray(x, float))
         if not np.isfinite(given).all():
             self._y[:] = np.nan
@@ -128,7 +130,7 @@ class CompiledController(Controller):
         references, one = self._later_references, False
         if reference is not None:
             one = _is_like(reference, self._r) and isfinite(sum(reference.tolist()))
-            signals = self._signals
+            signals = self._tables.signals
             references = None if one else signals.references(reference) + signals.tracked_op
         forecast = None if d is None and self._later_forecast is None else self._set_forecast(d)
         memory, y, _, _, u = self._plain
@@ -145,7 +147,7 @@ class CompiledController(Controller):
 
     def _set_forecast(self, d: Any) -> Any:
         """Return the argument d. The state gets the last forecast, in case this one is unusable."""
-        signals, later, count = self._signals, self._later_forecast, len(self._d)
+        signals, later, count = self._tables.signals, self._later_forecast, len(self._d)
         if later is None and self._d.size and _is_like(d, self._d):
             self._d[:] = d
             return self._d_pointer
@@ -154,7 +156,7 @@ class CompiledController(Controller):
             self._memory["forecast"] = held(later, count)
         if rows is not None:
             usable = np.isfinite(rows).all()
-            self._d[:] = held(rows, count) + signals._d_center if usable else np.nan
+            self._d[:] = held(rows, count) + signals.d_center if usable else np.nan
             later = rows if usable else later
         self._later_forecast = later[1:] if later is not None and len(later) > count else None
         return None if d is None else self._d_pointer
@@ -164,27 +166,12 @@ class CompiledController(Controller):
         self._later_references = self._later_forecast = None
         self._rest()
         twin = object.__new__(Controller)
-        vars(twin).update(vars(self), status=None)
+        vars(twin).update(vars(self))
         twin.step(x, reference, d)
         raise InfeasibleError(
             "The generated code found no plan from this start within its cap on iterations, "
             "although one exists: use another solver, or start further from the limits."
         )
-
-    def _read_status(self) -> Status:
-        status, limits = self._memory["status"], self._law(0).online.limits
-        outcome, tube = OUTCOMES[int(status["outcome"])], int(status["tube"])
-        keys, count = (
-            ("planned", "disturbance_margin", "uncertainty_margin"),
-            len(self._signals.order),
-        )
-        planned, by_w, by_delta = (status[key][:count].copy() for key in keys)
-        places = status["blocking"].nonzero()[0]
-        blocking = np.sort(np.take(limit_order(self), places)) if len(places) else ()
-        return Status(
-            outcome, bool(status["guaranteed"]), tube, planned, by_w, by_delta,
-            status["target"].copy() if tube >= 0 else None, tuple(limits[i].name for i in blocking),
-        )  # fmt: skip
 
 
 def _pointer(array: np.ndarray) -> Any:

@@ -4,20 +4,21 @@ import numpy as np
 
 from rmpc.codegen.writer import Writer
 from rmpc.model.signals import measured_matrix, signal_rows
-from rmpc.mpc.controller import Controller
+from rmpc.mpc.cost.progress import Watch
 from rmpc.mpc.limits.approach import Approach
+from rmpc.mpc.tables import Tables
 from rmpc.support.arrays import Array
 
 
-def limit_order(controller: Controller) -> list[int]:
+def limit_order(tables: Tables) -> list[int]:
     """Return the limits of the online problem as C lists them: the user's own come first."""
-    shown = controller._signals.order.tolist()
-    return shown + [i for i in range(len(controller._law(0).online.limits)) if i not in shown]
+    shown = tables.signals.order.tolist()
+    return shown + [i for i in range(len(tables.tube(0).online.limits)) if i not in shown]
 
 
-def write_model(out: Writer, controller: Controller) -> None:
+def write_model(out: Writer, tables: Tables) -> None:
     """Write the nominal model as functions, since they run at every step of every prediction."""
-    online, nominal = controller._law(0).online, controller._nominal
+    online, nominal = tables.tube(0).online, tables.nominal
     G, K, (C, D, constant) = nominal.plant, online.lqr.K, nominal.outputs(online.signals)
     loop = np.block([[G.A + G.Bu @ K, G.Bu], [C + D @ K, D]])
     given, y, later = {"x": G.nx, "offset": G.nu}, {"y": len(C)}, {"next": G.nx}
@@ -31,7 +32,7 @@ def write_model(out: Writer, controller: Controller) -> None:
         "The limits: for each signal its hard lower and upper one, and its value at a start"
     )
     sides = np.full((online.limited, 2), -1)
-    for place, i in enumerate(limit_order(controller)):
+    for place, i in enumerate(limit_order(tables)):
         if not online.limits[i].soft:
             sides[online.columns[i], int(online.sign[i] > 0)] = place
     out.array("hard_limits", sides, "int")
@@ -40,19 +41,19 @@ def write_model(out: Writer, controller: Controller) -> None:
     out.vectors(present_offset=Dw @ nominal.w)
 
 
-def write_signals(out: Writer, controller: Controller) -> None:
+def write_signals(out: Writer, tables: Tables) -> None:
     """Write the operating point, the carried states and the estimator."""
-    signals, regulator, G = controller._signals, controller._regulator, controller._nominal.plant
-    (low, high), (down, up) = signals._ranges
+    signals, regulator, G = tables.signals, tables.regulator, tables.nominal.plant
+    (low, high), (down, up) = signals.ranges
     out.comment("The operating point, the defaults, and the inputs' own hard limits")
     out.vectors(
-        x_op=signals._x_op,
+        x_op=signals.x_op,
         u_op=signals.u_op,
         y_op=signals.measured_op,
         tracked_op=signals.tracked_op,
         limit_op=signals.shift,
         default_input=signals.last_input(None),
-        default_estimate=default_estimate(controller),
+        default_estimate=default_estimate(tables),
         u_min=low - signals.u_op,
         u_max=high - signals.u_op,
         du_min=down,
@@ -61,36 +62,34 @@ def write_signals(out: Writer, controller: Controller) -> None:
     out.array("remembered", signals.remembered, "unsigned char")
     out.comment("The carried states and the estimator")
     out.matrices(
-        carried_A=signals._A,
-        carried_B=signals._B,
+        carried_A=signals.carried_A,
+        carried_B=signals.carried_B,
         carried_at_rest=signals.carried_at_rest(np.eye(G.nu)),
         past_q_by_input=signals.past_q(np.eye(G.nu)),
-        measured=measured_matrix(controller._problem),
-        estimate_gain=regulator.L if controller._problem.measurement else None,
+        measured=measured_matrix(tables.form),
+        estimate_gain=regulator.L if tables.form.measurement else None,
         load_gain=regulator.load_gain,
         state_by_load=regulator.directions,
         state_by_d=G.Bd,
     )
 
 
-def default_estimate(controller: Controller) -> Array:
+def default_estimate(tables: Tables) -> Array:
     """Return the first estimate, up to the states that depend on the last input."""
-    return controller._signals.first_estimate(None, np.zeros(0))
+    return tables.signals.first_estimate(None, np.zeros(0))
 
 
-def write_cost(out: Writer, controller: Controller) -> None:
+def write_cost(out: Writer, tables: Tables) -> None:
     """Write the steady states, the units of the cost, and the known response to d."""
-    law, nominal, regulator = controller._law(0), controller._nominal, controller._regulator
-    online, cost, known, G = law.online, law.planner.cost, law.known, nominal.plant
-    steady, each = cost._steady, len(online.sizes)
-    y = online.outputs[online.steps * each : (online.steps + 1) * each]
-    unit = cost.directions[0][: G.nu, : G.nu]
+    law, nominal, regulator = tables.tube(0), tables.nominal, tables.regulator
+    online, cost, known, G = law.online, law.cost, law.known, nominal.plant
+    steady, target, unit = cost.steady, cost.target, cost.unit
     out.comment("Steady states, and the cost")
     out.vectors(
         steady_x=steady.by_drift @ nominal.drift,
-        steady_y=y[:, -1],
+        steady_y=target.outputs[:, -1],
         theta_of_drift=steady.theta_by_drift @ nominal.drift,
-        noticeable=cost._noticeable,
+        noticeable=target.noticeable,
         unit_move=unit,
         per_unit_move=np.linalg.inv(unit),
     )
@@ -98,30 +97,38 @@ def write_cost(out: Writer, controller: Controller) -> None:
         steady_x_by_theta=steady.by_theta,
         steady_x_by_d=steady.by_drift @ G.Bd,
         steady_x_by_load=steady.by_drift @ regulator.directions,
-        steady_y_by_theta=y[:, online.prediction.theta],
+        steady_y_by_theta=target.outputs[:, :-1],
         theta_by_reference=steady.theta_by_reference,
         theta_by_d=steady.theta_by_drift @ G.Bd,
         theta_by_load=regulator.theta_by_load,
         theta_by_costate=-steady.unit_move @ steady.unit_move.T @ G.Bu.T,
-        tracked=cost._tracked,
-        detour=cost._target._detour,
+        tracked=target.tracked,
+        detour=target.detour,
         lqr_cost=online.lqr.P,
         lqr_loop=steady.Phi,
     )
     out.comment("The known response to a measured disturbance")
-    signals, nothing = controller._signals, np.zeros(0)
+    signals, nothing = tables.signals, np.zeros(0)
     out.matrices(
         known_A=known.A if known else None,
         known_input=known.u if known else None,
-        known_moves=cost._known_moves[: G.nu] if known else None,
+        known_moves=None if cost.known_moves is None else cost.known_moves[: G.nu],
         known_outputs=known.outputs(online.signals) if known else None,
-        steady_y_by_d=cost._steady_by_d if known else None,
+        steady_y_by_d=target.by_d if known else None,
     )
     out.vectors(
-        d_center=signals._d_center if known else nothing,
-        d_half_range=signals._d_half if known else nothing,
-        d_error=signals._d_error + signals._d_rounding if known else nothing,
+        d_center=signals.d_center if known else nothing,
+        d_half_range=signals.d_half if known else nothing,
+        known_half_range=known.half_widths if known else nothing,
+        d_error=signals.d_error if known else nothing,
     )
+
+
+def write_progress(out: Writer, watch: Watch) -> None:
+    """Write what the watch over the input's swings measures them by."""
+    out.comment("The watch over progress")
+    out.vectors(usual_input=watch.size, distance_weights=watch.weights, swing_by_w=watch.by_w)
+    out.matrices(swing_by_q=watch.by_q, steady_q=watch.q if watch.by_q.any() else None)
 
 
 def write_polytopes(out: Writer, approach: Approach, wanted_gain: Array) -> None:
@@ -131,14 +138,14 @@ def write_polytopes(out: Writer, approach: Approach, wanted_gain: Array) -> None
     out.vectors(
         center=polytopes.center,
         center_input=polytopes.center_input,
-        state_size=approach._state_size,
-        input_size=approach._input_size,
+        state_size=approach.state_size,
+        input_size=approach.input_size,
         vertex_steps=models.step,
         state_rows=models.state_rows,
         input_rows=models.limit_rows,
         input_bounds=models.limit_bounds,
     )
-    out.array("ball_sizes", models._w.sizes, "int")
+    out.array("ball_sizes", models.w.sizes, "int")
     out.matrices(invariant_gain=polytopes.K, wanted_gain=wanted_gain)
     records = [
         {

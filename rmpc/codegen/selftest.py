@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rmpc.codegen.compiled import OUTCOMES
+from rmpc.certify.records.design import standard_of
+from rmpc.codegen.memory import OUTCOMES
 from rmpc.codegen.source import Source
 from rmpc.codegen.writer import Writer, defines
 from rmpc.model.plant import operating_point
-from rmpc.mpc.cost.objective import held
+from rmpc.model.signals import measured_matrix
+from rmpc.mpc.cost.goal import held
+from rmpc.mpc.tables import Tables
 from rmpc.simulation.campaign import simulate
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InfeasibleError, RmpcWarning
@@ -39,6 +42,8 @@ class _Recorder:
     def __init__(self, design: Design, sizes: dict[str, int]) -> None:
         self.controller, self._sizes, self.steps = design.controller(), sizes, list[_Step]()
         self._runs = self._k = 0
+        form, self.usual = standard_of(design), Tables(design).nominal.sizes
+        self._push = _PUSH * measured_matrix(form) @ self.usual[0]
 
     def reset(self) -> None:
         self.controller.reset()
@@ -50,7 +55,7 @@ class _Recorder:
         if self._runs == _RUNS and self._k == _LOST_AT:
             y[0] = np.nan
         if self._runs == _RUNS and self._k == _PUSHED_AT:
-            y += _PUSH * (controller._law(0)._C @ controller._nominal.sizes[0])[: len(y)]
+            y += self._push[: len(y)]
         if reference is not None:
             reference = np.atleast_2d(reference)[0, : sizes["RMPC_NR"]]
         rows = np.zeros(0) if d is None else held(d, sizes["RMPC_ND_ROWS"])
@@ -83,7 +88,7 @@ def selftest(design: Design, source: Source) -> str:
         references=[unset if each is None else each for each in references],
         forecasts=d,
         inputs=u,
-        tolerance=AGREEMENT * recorder.controller._nominal.sizes[1],
+        tolerance=AGREEMENT * recorder.usual[1],
     )
     count = defines({"RECORDED_STEPS": (len(starts), f"in {_RUNS} runs")})
     return source.filled("selftest.c", record=f"{count}\n\n{out.text}")

@@ -4,15 +4,15 @@ from typing import Any
 
 from rmpc.codegen.model_tables import default_estimate
 from rmpc.codegen.tube_tables import BLOCK, TubeTables
-from rmpc.mpc import planner, tube_state
+from rmpc.mpc import planner, tube
 from rmpc.mpc.backends import cutting
-from rmpc.mpc.controller import Controller
 from rmpc.mpc.cost import objective as cost
 from rmpc.mpc.cost import penalties as prices
-from rmpc.mpc.cost import target
+from rmpc.mpc.cost import progress, target
 from rmpc.mpc.limits import approach as polytopes
 from rmpc.mpc.limits import check as online
 from rmpc.mpc.limits.approach import Approach
+from rmpc.mpc.tables import Tables
 
 Macros = dict[str, tuple[Any, str]]
 """The value and the meaning of each name."""
@@ -24,17 +24,23 @@ _ROUNDS, _PIVOTS_PER_VARIABLE = 500, 150
 _FIRST_EFFORT = 2  # a start has neither a warm start nor a plan to fall back on
 
 
-def interface(controller: Controller, tubes: list[TubeTables]) -> Macros:
+def measured_count(tables: Tables) -> int:
+    """Return the entries of y that a caller gives: none for states that the controller carries."""
+    signals = tables.signals
+    whole = tables.design.problem.measurement or not signals.can_carry
+    return len(signals.y_op) if whole else signals.physical
+
+
+def interface(tables: Tables, tubes: list[TubeTables]) -> Macros:
     """Return the sizes that a caller needs."""
-    signals, problem = controller._signals, controller._design.problem
-    whole = problem.measurement or not signals._can_carry
+    signals, problem = tables.signals, tables.design.problem
     return {
-        "RMPC_NY": (len(signals.y_op) if whole else signals._physical, "entries of y"),
+        "RMPC_NY": (measured_count(tables), "entries of y"),
         "RMPC_NU": (problem.plant.nu, "inputs"),
         "RMPC_NR": (len(signals.tracked_op), "entries of a set-point"),
         "RMPC_ND": (problem.plant.nd, "measured disturbances"),
-        "RMPC_ND_ROWS": (controller._preview + 1, "rows of d: this step's, and the preview"),
-        "RMPC_NSTATES": (signals._physical, "physical states"),
+        "RMPC_ND_ROWS": (tables.preview + 1, "rows of d: this step's, and the preview"),
+        "RMPC_NSTATES": (signals.physical, "physical states"),
         "RMPC_NLIMITS": (len(problem.limits), "the problem's limits"),
         "RMPC_NALL_LIMITS": (len(tubes[0].online.limits), "with those that the tube adds"),
         "RMPC_REFERENCE_ROWS": (
@@ -44,24 +50,24 @@ def interface(controller: Controller, tubes: list[TubeTables]) -> Macros:
     }
 
 
-def sizes(controller: Controller, tubes: list[TubeTables]) -> Macros:
+def sizes(tables: Tables, tubes: list[TubeTables]) -> Macros:
     """Return the sizes of the state's arrays: the largest that any tube needs."""
-    law, G = controller._law(0), controller._problem.plant
+    law, G = tables.tube(0), tables.form.plant
     steps = max(t.online.steps for t in tubes)
     rows = max(max(t.rows) for t in tubes)
-    soft = max(len(t.law.planner.cost.soft.index) for t in tubes)
-    variables = law.planner.cost.size + soft + law.online.resets
+    soft = max(len(t.law.cost.soft.index) for t in tubes)
+    variables = law.cost.size + soft + law.online.resets
     variables += variables % 2  # a processor takes doubles in pairs
     return {
         "RMPC_NX": (G.nx, "states, with the carried ones"),
-        "RMPC_NCARRIED": (len(controller._signals._A), "carried states"),
+        "RMPC_NCARRIED": (len(tables.signals.carried_A), "carried states"),
         "RMPC_NQ": (G.nq, "inputs of the uncertainty"),
         "RMPC_NOUT": (len(law.online.sizes), "limited signals, and q"),
         "RMPC_NLIMITED": (law.online.limited, "signals with a limit"),
-        "RMPC_NLOAD": (len(controller._regulator.load_gain), "estimated loads"),
-        "RMPC_NFEEDBACK": (len(law._feedback.A), "states of the tube's feedback"),
+        "RMPC_NLOAD": (len(tables.regulator.load_gain), "estimated loads"),
+        "RMPC_NFEEDBACK": (len(law.feedback.A), "states of the tube's feedback"),
         "RMPC_NKNOWN": (len(law.known.A) if law.known else 0, "states of the response to d"),
-        "RMPC_HORIZON": (controller._problem.horizon, "steps with a free move"),
+        "RMPC_HORIZON": (tables.form.horizon, "steps with a free move"),
         "RMPC_STEPS": (steps, "with the terminal steps"),
         "RMPC_KNOWN_STEPS": (steps if law.known else 1, "steps of the response to d"),
         "RMPC_NGROUPS": (max(len(t.online.groups) for t in tubes), "groups of terminal modes"),
@@ -84,44 +90,70 @@ def caps(variables: int) -> Macros:
     }
 
 
-def constants(controller: Controller, tubes: list[TubeTables]) -> Macros:
+def constants(tables: Tables, tubes: list[TubeTables]) -> Macros:
     """Return the macros that only the implementation needs."""
-    law, approach = controller._law(0), controller._approach
+    law, approach = tables.tube(0), tables.approach
+    return (
+        {
+            "NTUBES": (len(tubes), "tubes, the preferred one first"),
+            "NSETS": (len(approach.polytopes.sets) if approach else 0, "polytopes"),
+            "NMEASURED": (len(law.C), "entries of y, with the carried states"),
+            "NSIGNALS": (len(law.online.signals), "signals that the problem limits"),
+            "NBOUNDED": (len(tubes[0].rows), "signals that a tube bounds"),
+            "NWATCHED": (len(law.watch), "those whose error a measurement shows"),
+            "NEXCITED": (tubes[0].excited, "channels of q that widen the tube"),
+            "NDEFAULT_STATES": (len(default_estimate(tables)), "entries of the default estimate"),
+            "SEES_STATE": (not tables.form.measurement, "y is the state"),
+            "CAN_CARRY": (tables.signals.can_carry, "the carried states follow from u alone"),
+            "FORGETFUL": (tables.forgetful, "nothing in the loop remembers the past"),
+            "RESETS": (law.online.resets, "a plan may start nearer to the true state"),
+            "BACK_OFF": (online.BACK_OFF, "of a signal's scale: what a plan leaves to a limit"),
+            "INTERIOR": (online.INTERIOR, "what its steady state leaves"),
+            "TOLERANCE": (cutting.TOLERANCE, "of the solver, likewise"),
+            "NO_RESET": (cutting.NO_RESET, "a smaller nu is rounding"),
+            "PLAN_ROUNDING": (planner.ROUNDING, "a plan further past a limit refutes the model"),
+            "WATCH_ROUNDING": (tube.ROUNDING, "of the terms of a predicted measurement"),
+            "COST_TOLERANCE": (cost.TOLERANCE, "of a plan's cost"),
+            "COST_FLOOR": (cost.NEGLIGIBLE, "no smaller cost counts"),
+            "AS_GOOD": (planner.AS_GOOD, "times the shifted plan's cost: such a plan confirms it"),
+            "TARGET_SPARE": (target.SPARE, "times INTERIOR: what a target leaves"),
+            "TARGET_TOLERANCE": (target.TOLERANCE, "of INTERIOR"),
+            "NFELT": (law.cost.steady.felt, "directions of theta that move the set-point"),
+            "TARGET_RESTARTS": (target.RESTARTS, "of the search for the target"),
+            "TARGET_ROUNDS": (target.ROUNDS, "of cuts, for the target"),
+            "ROOT_STEADY_PRICE": (prices.STEADY_PRICE**0.5, "of a steady state off the target"),
+            "ROOT_RESET_PRICE": (prices.RESET_PRICE**0.5, "of remembering the past"),
+            "ROOT_SLACK_PRICE": (prices.SLACK_PRICE**0.5, "of a soft limit that gives way"),
+            "TARGET_SOFTNESS": (target.SOFTNESS, "of a soft limit's scale: one typical miss"),
+            "OUT_OF_REACH": (cost.OUT_OF_REACH, "of its scale: such a soft row is never active"),
+            "BLOCK": (BLOCK, "rows that the check takes at once"),
+            "CUTS_PER_ROUND": (_CUTS_PER_ROUND, "the worst rows of a plan that become cuts"),
+            "FIRST_EFFORT": (_FIRST_EFFORT, "times the caps, for a plan without a past"),
+        }
+        | _of_progress(tables.watch)
+        | (_of_polytopes(approach) if approach else {})
+    )
+
+
+def _of_progress(watch: progress.Watch) -> Macros:
     return {
-        "NTUBES": (len(tubes), "tubes, the preferred one first"),
-        "NSETS": (len(approach.polytopes.sets) if approach else 0, "polytopes"),
-        "NMEASURED": (len(law._C), "entries of y, with the carried states"),
-        "NSIGNALS": (len(law.online.signals), "signals that the problem limits"),
-        "NBOUNDED": (len(tubes[0].rows), "signals that a tube bounds"),
-        "NWATCHED": (len(law._watch), "those whose error a measurement shows"),
-        "NEXCITED": (tubes[0].excited, "channels of q that widen the tube"),
-        "NDEFAULT_STATES": (len(default_estimate(controller)), "entries of the default estimate"),
-        "SEES_STATE": (not controller._problem.measurement, "y is the state"),
-        "CAN_CARRY": (controller._signals._can_carry, "the carried states follow from u alone"),
-        "FORGETFUL": (controller._forgetful, "nothing in the loop remembers the past"),
-        "RESETS": (law.online.resets, "a plan may start nearer to the true state"),
-        "BACK_OFF": (online.BACK_OFF, "of a signal's scale: what a plan leaves to a limit"),
-        "INTERIOR": (online.INTERIOR, "what its steady state leaves"),
-        "TOLERANCE": (cutting.TOLERANCE, "of the solver, likewise"),
-        "NO_RESET": (cutting._NO_RESET, "a smaller nu is rounding"),
-        "PLAN_ROUNDING": (planner._ROUNDING, "a plan further past a limit refutes the model"),
-        "WATCH_ROUNDING": (tube_state._ROUNDING, "of the terms of a predicted measurement"),
-        "COST_TOLERANCE": (cost._TOLERANCE, "of a plan's cost"),
-        "COST_FLOOR": (cost._NEGLIGIBLE, "no smaller cost counts"),
-        "AS_GOOD": (planner._AS_GOOD, "times the shifted plan's cost: such a plan confirms it"),
-        "TARGET_SPARE": (target._SPARE, "times INTERIOR: what a target leaves"),
-        "TARGET_TOLERANCE": (target._TOLERANCE, "of INTERIOR"),
-        "NFELT": (law.planner.cost._target._felt, "directions of theta that move the set-point"),
-        "TARGET_RESTARTS": (target._RESTARTS, "of the search for the target"),
-        "TARGET_ROUNDS": (target._ROUNDS, "of cuts, for the target"),
-        "ROOT_STEADY_PRICE": (prices.STEADY_PRICE**0.5, "of a steady state off the target"),
-        "ROOT_RESET_PRICE": (prices.RESET_PRICE**0.5, "of remembering the past"),
-        "ROOT_SLACK_PRICE": (prices.SLACK_PRICE**0.5, "of a soft limit that gives way"),
-        "PATIENCE": (controller._patience, "steps at a limit, after which the cost is anchored"),
-        "BLOCK": (BLOCK, "rows that the check takes at once"),
-        "CUTS_PER_ROUND": (_CUTS_PER_ROUND, "the worst rows of a plan that become cuts"),
-        "FIRST_EFFORT": (_FIRST_EFFORT, "times the caps, for a plan without a past"),
-    } | (_of_polytopes(approach) if approach else {})
+        "PROVED": (watch.proved, "the LQR is robustly stable"),
+        "FRAGILE": (watch.fragile, "it is known not to be"),
+        "WINDOW": (watch.window, "steps in which the loop settles"),
+        "STILL": (progress.STILL, "an input that turns by less is at rest"),
+        "SMALLER": (progress.SMALLER, "of the swing before: such a one is dying out"),
+        "NEARER": (progress.NEARER, "of the least squared distance so far: progress"),
+        "STRIKES": (progress.STRIKES, "swings without progress, which detach the cost"),
+        "FARTHER": (progress.FARTHER, "times that: the loop is getting worse"),
+        "RUNAWAY": (progress.RUNAWAY, "times the first squared distance: the loop diverges"),
+        "PATIENCE": (watch.patience, "steps at a limit for which w excuses swings"),
+        "NEW_AIM": (progress.NEW_AIM, "of the last swing: a smaller change does not explain it"),
+        "NOISE": (progress.NOISE, "of the swing that detached the cost"),
+        "MOVED": (progress.MOVED, "an input that leaves its rest by this is disturbed"),
+        "LEARNING_RATE": (progress.LEARNING_RATE, "of the lasting error per window"),
+        "LEARNING_STEPS": (progress.LEARNING_TIME * watch.slow_window, "for which it is learnt"),
+        "ANCHORED_FROM": (progress.ANCHORED_FROM, "retries"),
+    }
 
 
 def _of_polytopes(approach: Approach) -> Macros:
@@ -130,11 +162,11 @@ def _of_polytopes(approach: Approach) -> Macros:
         "NVERTICES": (len(models.step), "of the uncertainty"),
         "NSTATE_ROWS": (len(models.state_rows), "hard limits on x alone"),
         "NINPUT_ROWS": (len(models.limit_rows), "the others, at each vertex"),
-        "NBALLS": (len(models._w.sizes), "unit balls that make up the set of w"),
-        "NBALL_ENTRIES": (sum(models._w.sizes), "their entries"),
-        "ON_THE_LIMIT": (polytopes._ON_THE_LIMIT, "of a bound: no smaller excess counts"),
-        "SETS_ASKED": (polytopes._ASKED, "what the solver is asked to leave"),
-        "SETS_ACCEPTED": (polytopes._ACCEPTED, "what its input must leave"),
-        "SETS_ROUNDING": (polytopes._ROUNDING, "of the operating point"),
-        "FARTHEST": (polytopes._FARTHEST, "a wild measurement is cut to this"),
+        "NBALLS": (len(models.w.sizes), "unit balls that make up the set of w"),
+        "NBALL_ENTRIES": (sum(models.w.sizes), "their entries"),
+        "ON_THE_LIMIT": (polytopes.ON_THE_LIMIT, "of a bound: no smaller excess counts"),
+        "SETS_ASKED": (polytopes.ASKED, "what the solver is asked to leave"),
+        "SETS_ACCEPTED": (polytopes.ACCEPTED, "what its input must leave"),
+        "SETS_ROUNDING": (polytopes.ROUNDING, "of the operating point"),
+        "FARTHEST": (polytopes.FARTHEST, "a wild measurement is cut to this"),
     }

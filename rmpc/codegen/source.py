@@ -14,24 +14,15 @@ from rmpc.codegen.tube_tables import TubeTables
 from rmpc.codegen.writer import Writer, defines, quoted
 from rmpc.io.artifacts import to_data
 from rmpc.model.problem import Problem
-from rmpc.mpc.controller import Controller
+from rmpc.mpc.tables import Tables
 from rmpc.support.errors import InputError
 from rmpc.support.threads import one_thread
 
 _PARTS = (
-    *("algebra", "tables", "projection", "prediction", "verdict", "check", "screen"),
-    *(
-        "variables",
-        "cuts",
-        "planner",
-        "target",
-        "cost",
-        "tube",
-        "signals",
-        "polytopes",
-        "controller",
-    ),
-)
+    "algebra", "tables", "projection", "prediction", "verdict", "check", "screen", "variables",
+    "cuts", "planner", "goal", "target", "objective", "progress", "tube", "signals", "estimator",
+    "approach", "step", "controller",
+)  # fmt: skip
 """The templates of the one C file. Each uses only those before it."""
 
 _CODE_BYTES = 18_000  # of the templates, compiled with -O2 for a Cortex-M7; .ci/run checks it
@@ -77,15 +68,15 @@ def check_request(problem: Problem, prefix: str = "rmpc") -> None:
 
 
 @one_thread
-def generate(controller: Controller, prefix: str = "rmpc") -> Source:
-    """Return the C code that does what this controller does."""
-    design = controller._design
+def generate(tables: Tables, prefix: str = "rmpc") -> Source:
+    """Return the C code that does what Python does with these tables."""
+    design = tables.design
     check_request(design.problem, prefix)
-    tubes = [TubeTables(controller._law(i)) for i in range(len(design.tubes))]
-    public, private = sizes.interface(controller, tubes), sizes.sizes(controller, tubes)
+    tubes = [TubeTables(tables.tube(i)) for i in range(len(design.tubes))]
+    public, private = sizes.interface(tables, tubes), sizes.sizes(tables, tubes)
     values = {name: int(value) for name, (value, _) in (public | private).items()}
-    tables = _tables(controller, tubes)
-    parts = [name for name in _PARTS if name != "polytopes" or design.polytopes]
+    written = _tables(tables, tubes)
+    parts = [name for name in _PARTS if name != "approach" or design.polytopes]
     caps = [
         f"#ifndef {name}\n{defines({name: cap})}\n#endif"
         for name, cap in sizes.caps(values["RMPC_NV"]).items()
@@ -96,13 +87,13 @@ def generate(controller: Controller, prefix: str = "rmpc") -> Source:
     code = _filled(
         "\n".join(template(f"{name}.c") for name in parts),
         "rmpc",
-        constants="\n".join([*caps, "", defines(sizes.constants(controller, tubes))]),
-        tables=tables.text,
+        constants="\n".join([*caps, "", defines(sizes.constants(tables, tubes))]),
+        tables=written.text,
     )
     _refuse_clashes(header + code, prefix)
     # The user's names go in last, so that nothing takes them for code.
     limits = tubes[0].online.limits
-    names = [quoted(limits[i].name) for i in model_tables.limit_order(controller)]
+    names = [quoted(limits[i].name) for i in model_tables.limit_order(tables)]
     return Source(
         prefix,
         _filled(
@@ -116,7 +107,7 @@ def generate(controller: Controller, prefix: str = "rmpc") -> Source:
         digest,
         values,
         state_layout(header, values),
-        _CODE_BYTES + tables.size,
+        _CODE_BYTES + written.size,
     )
 
 
@@ -125,17 +116,18 @@ def template(name: str) -> str:
     return (resources.files(__package__) / "templates" / name).read_text(encoding="ascii")
 
 
-def _tables(controller: Controller, tubes: list[TubeTables]) -> Writer:
-    out, order, records = Writer(), model_tables.limit_order(controller), []
-    model_tables.write_model(out, controller)
-    model_tables.write_signals(out, controller)
-    model_tables.write_cost(out, controller)
+def _tables(tables: Tables, tubes: list[TubeTables]) -> Writer:
+    out, order, records = Writer(), model_tables.limit_order(tables), []
+    model_tables.write_model(out, tables)
+    model_tables.write_signals(out, tables)
+    model_tables.write_cost(out, tables)
+    model_tables.write_progress(out, tables.watch)
     for i, tube in enumerate(tubes):
         out.comment(f"Tube {i}")
         records.append(tube.write(out, f"tube{i}", order))
     out.structs("tubes", "tube_data", records)
-    if controller._approach:
-        model_tables.write_polytopes(out, controller._approach, tubes[0].online.lqr.K)
+    if tables.approach:
+        model_tables.write_polytopes(out, tables.approach, tubes[0].online.lqr.K)
     return out
 
 

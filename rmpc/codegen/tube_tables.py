@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rmpc.codegen.writer import Writer
-from rmpc.mpc.tube_state import TubeLaw
+from rmpc.mpc.tube import TubeLaw
 from rmpc.support.arrays import Array
 
 BLOCK = 8
@@ -41,10 +41,11 @@ class TubeTables:
 
     def write(self, out: Writer, name: str, order: list[int]) -> dict[str, Any]:
         """Write the tables under a name, and return the fields of the tube's struct."""
-        law, online, cost = self.law, self.online, self.law.planner.cost
-        terminal, widths, error = online.tube.terminal, online.widths, cost._error
+        law, online, cost = self.law, self.online, self.law.cost
+        terminal, widths, error = online.tube.terminal, online.widths, cost.error
         signals = [self._signal(out, f"{name}_signal{i}", i) for i in range(len(self.rows))]
         limits = [self._limit(out, f"{name}_limit{place}", i) for place, i in enumerate(order)]
+        targets = self._target_rows(out, f"{name}_target", order)
         start = widths.start.total
         history = [np.pad(start[:rows, i], (0, _LAST_ROWS)) for i, rows in enumerate(self.rows)]
         disturbed = [start[:rows, i] for i, rows in enumerate(self.disturbed_rows)]
@@ -54,7 +55,7 @@ class TubeTables:
             "first_history": np.concatenate(history),
             "F": terminal.F[by_group],
             "q_support": widths.support[len(widths.support) - self.excited :],
-            "negligible": law._negligible,
+            "negligible": law.negligible,
             "screen": law.planner.screen.gains,
             "peak_margin": law.planner.screen.peak_margin,
         }
@@ -62,26 +63,29 @@ class TubeTables:
         vectors["first_disturbed"] = np.concatenate([*disturbed, []] if start.any() else history)
         matrices = {
             "turn": terminal.K - online.lqr.K,
-            **{f"feedback_{key}": getattr(law._feedback, key) for key in "ABCD"},
-            "watch": law._watch,
+            **{f"feedback_{key}": getattr(law.feedback, key) for key in "ABCD"},
+            "watch": law.watch,
             "moves_by_error": error.moves,
             "moves_by_reset": error.moves_by_reset,
             "soft_by_error": error.soft,
             "soft_by_reset": error.soft_by_reset,
-            "soft_gains": cost.soft._gains,
-            "own_theta_by_load": -error.steady_move,
+            "soft_gains": cost.soft.gains,
+            "error_by_load": error.settled,
         }
         return {
             "steps": online.steps,
             "groups": len(online.groups),
             "soft_count": len(cost.soft.index),
+            "target_count": len(cost.target.limits),
+            "hard_targets": cost.target.hard,
             "history_size": self.at[-1],
             "disturbed_size": self.disturbed_at[-1],
             "signals": out.structs(f"{name}_signals", "signal_bound", signals),
             "limits": out.structs(f"{name}_limits", "limit_data", limits),
             "soft_rows": out.structs(f"{name}_soft_rows", "soft_row", self._soft_rows(order)),
+            "target_rows": out.structs(f"{name}_target_rows", "target_row", targets),
             "group_start": out.shared(f"{name}_group_start", group_start, "int"),
-            "watched": out.shared(f"{name}_watched", law._watched, "int"),
+            "watched": out.shared(f"{name}_watched", law.watched, "int"),
             **{key: out.shared(f"{name}_{key}", value) for key, value in vectors.items()},
             **{key: out.sparse(f"{name}_{key}", value) for key, value in matrices.items()},
         }
@@ -90,7 +94,7 @@ class TubeTables:
         online, widths, rows = self.online, self.online.widths, self.rows[i]
         impulse = widths.impulse[: rows + 1, i, : self.excited]
         vectors = {
-            "growth": widths._growth[: online.steps, i],
+            "growth": widths.growth[: online.steps, i],
             "impulse": _padded(impulse),
             "whole": widths.whole[i, : self.excited],
         }
@@ -105,7 +109,7 @@ class TubeTables:
             vectors |= {"margin": self._kept(online.margin[:, i], i), "support": widths.support[i]}
             vectors["settled"] = _padded(impulse[: rows - online.steps].cumsum(axis=0))
         if i < len(online.signals):
-            vectors["own_growth"] = widths._own_growth[: online.steps, i]
+            vectors["own_growth"] = widths.own_growth[: online.steps, i]
             record |= {
                 "disturbed_rows": self.disturbed_rows[i],
                 "disturbed_at": self.disturbed_at[i],
@@ -113,30 +117,39 @@ class TubeTables:
         return record | {key: out.shared(f"{name}_{key}", v) for key, v in vectors.items()}
 
     def _limit(self, out: Writer, name: str, i: int) -> dict[str, Any]:
-        online, target = self.online, self.law.planner.cost._target
+        online = self.online
         limit, column = online.limits[i], online.columns[i]
         present = online.present(np.zeros(online.problem.plant.nx))
-        room = dict(zip(target._hard.tolist(), target._room, strict=True))
         movable = self._kept(online.movable[:, i], column)
         return {
             "signal": column,
             "soft": limit.soft,
-            "first_row": online._fixed_now[i],
+            "first_row": online.fixed_now[i],
             "sign": online.sign[i],
             "bound": online.bounds[i],
             "scale": online.scale[i],
             "width_at_start": next((width for m, _, width, _ in present if m is limit), 0.0),
-            "steady_room": room.get(i, 0.0),
-            "steady_reserve": online.reserve[-1, column],
             "movable": out.shared(f"{name}_movable", movable, "unsigned char"),
         }
 
     def _soft_rows(self, order: list[int]) -> list[dict[str, Any]]:
-        soft = self.law.planner.cost.soft
-        columns = soft.limit, soft.step, soft._bounds, soft._margin, soft._widest
+        soft = self.law.cost.soft
+        columns = soft.limit, soft.step, soft.bounds, soft.margin, soft.widest
         return [
             {"limit": order.index(i), "step": k, "bound": bound, "margin": margin, "widest": widest}
             for i, k, bound, margin, widest in zip(*columns, strict=True)
+        ]
+
+    def _target_rows(self, out: Writer, name: str, order: list[int]) -> list[dict[str, Any]]:
+        target = self.law.cost.target
+        return [
+            {
+                "limit": order.index(limit),
+                "room": target.room[i],
+                "reserve": target.reserve[i],
+                "gains": out.shared(f"{name}{i}_gains", target.gains[i]),
+            }
+            for i, limit in enumerate(target.limits)
         ]
 
     def _kept(self, table: Array, signal: int) -> Array:

@@ -1,5 +1,6 @@
 """Find a plan that passes the check, by the cheapest means that works."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +12,11 @@ from rmpc.mpc.cost.objective import Cost
 from rmpc.mpc.limits.check import Plan, Proposal, StepData
 from rmpc.mpc.limits.screen import Screen
 from rmpc.support.arrays import Array
+from rmpc.support.errors import is_panic
 
-_ROUNDING = 1e-9  # of a row's scale: a shifted plan that is further past a limit refutes the model
+ROUNDING = 1e-9  # of a row's scale: a shifted plan that is further past a limit refutes the model
 _WORTH_SCREENING = 30_000  # products in a check; with fewer, the calls of NumPy take the time
-_AS_GOOD = 1.001  # a solver that ends within this factor of the shifted plan's cost confirms it
+AS_GOOD = 1.001  # a solver that ends within this factor of the shifted plan's cost confirms it
 
 
 class Planner:
@@ -22,13 +24,20 @@ class Planner:
 
     def __init__(self, cost: Cost, solver: str, time_limit: float | None) -> None:
         self.cost, self.online = cost, cost.online
-        online = cost.online
+        online, self._solver, self._time_limit = cost.online, solver, time_limit
         self._backend = backend_for(solver, online.widths.conic)(cost, time_limit)
         self._target = online.ceiling - online.back_off
         self._accepted = online.ceiling - online.back_off / 2
         work = online.outputs.size + online.widths.linear.size
         self._screens = work > _WORTH_SCREENING and not online.widths.conic
-        self._highest = online.ceiling + _ROUNDING * online.scale
+        self._highest = online.ceiling + ROUNDING * online.scale
+
+    def without_reset(self) -> "Planner":
+        """Return the planner on the same tables whose plans all have ν = 1."""
+        cost = copy(self.cost)
+        cost.online = copy(self.online)
+        cost.online.resets = False
+        return Planner(cost, self._solver, self._time_limit)
 
     def first(self, now: StepData, *, insist: bool = True) -> Plan | None:
         """Return a plan without a past, or None. To `insist` is to ask a second solver too."""
@@ -54,7 +63,7 @@ class Planner:
         # Convergence rests on each plan being no dearer than the shifted one.
         if plan is None or self.cost.no_dearer(plan, shifted, now):
             return plan
-        as_good = self.cost.value(plan, now) <= _AS_GOOD * self.cost.value(shifted, now)
+        as_good = self.cost.value(plan, now) <= AS_GOOD * self.cost.value(shifted, now)
         return shifted if as_good else None
 
     def softened(self, now: StepData) -> Plan | None:
@@ -81,7 +90,7 @@ class Planner:
     def screen(self) -> Screen:
         """The quick test that no limit binds."""
         cost = self.cost
-        return Screen(self.online, cost.soft.limit, cost._known_outputs if cost._known else None)
+        return Screen(self.online, cost.soft.limit, cost.known_outputs)
 
     def clearly_free(self, now: StepData, known: Array) -> Plan | None:
         """Return the plan of least cost if the screen passes it, where that saves any time."""
@@ -105,7 +114,7 @@ class Planner:
             proposal = backend.solve(now, target, guesses)
         except BaseException as error:
             # A solver may fail in any way, even by a Rust panic: the shifted plan is still safe.
-            if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
+            if not isinstance(error, Exception) and not is_panic(error):
                 raise
             return None
         if proposal is None or not np.isfinite(proposal.xi).all():

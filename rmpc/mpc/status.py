@@ -1,4 +1,4 @@
-"""What the controller says about each step."""
+"""What the controller says about each step, and about the steps ahead."""
 
 from dataclasses import dataclass
 
@@ -34,3 +34,23 @@ class Status:
     uncertainty_margin: Array
     target: Array | None = None
     blocking: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Prediction:
+    """A plan and its tube in absolute units, with a row per step from the last one on.
+
+    The rows cover the horizon and the terminal steps. If the plan is followed, each limit's true
+    signal stays within the sum of the two margins of `planned`. Later steps plan anew, and differ.
+
+    Attributes:
+        x, u, z: The planned physical states, inputs and outputs.
+        planned, disturbance_margin, uncertainty_margin: As in `Status`, with a column per limit.
+    """
+
+    x: Array
+    u: Array
+    z: Array
+    planned: Array
+    disturbance_margin: Array
+    uncertainty_margin: Array

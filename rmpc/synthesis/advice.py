@@ -11,11 +11,12 @@ from rmpc.certify.records.design import DesignRecord, Tube, standard_of
 from rmpc.model.plant import operating_point
 from rmpc.model.problem import Problem
 from rmpc.model.uncertainty import center_gain
+from rmpc.mpc import step
 from rmpc.mpc.backends.clarabel import solve_lifted
 from rmpc.mpc.backends.lifted import Lifted
-from rmpc.mpc.controller import Controller
-from rmpc.mpc.cost.objective import held
-from rmpc.mpc.tube_state import Start, TubeLaw
+from rmpc.mpc.cost.goal import held
+from rmpc.mpc.tables import Tables
+from rmpc.mpc.tube import Start, TubeLaw
 from rmpc.support.errors import Advice, InfeasibleError, InputError, RmpcError
 from rmpc.support.limits import MAX_HORIZON
 from rmpc.support.threads import one_thread
@@ -51,7 +52,7 @@ def infeasible_start(record: DesignRecord, law: TubeLaw, start: Start) -> Infeas
         estimate = start.goal.estimate._replace(x=x)
         goal = start.goal._replace(past_q=past_q, estimate=estimate)
         same = Start(x, start.y if problem.measurement else y, goal)
-        return Controller(changed)._restart(same) is not None
+        return step.has_plan(Tables(changed), same)
 
     names, lines, late = _conflict(law, start)
     advise = partial(Adviser(record, "normal", has_plan).advise, longest_horizon(problem, late))

@@ -14,8 +14,9 @@ from rmpc.certify.records.design import DesignRecord, standard_of
 from rmpc.model.constraints import ends
 from rmpc.model.sets import bounding_box
 from rmpc.model.uncertainty import center_gain, place
-from rmpc.mpc.controller import Controller
 from rmpc.mpc.limits.approach import Approach, VertexModels
+from rmpc.mpc.step import serves
+from rmpc.mpc.tables import Tables
 from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array
 from rmpc.support.errors import RmpcError
@@ -49,9 +50,9 @@ def with_polytopes(record: DesignRecord) -> DesignRecord:
     """Return the record with polytopes, if they hold a start that its tubes refuse."""
     if record.problem.tube == "constant":  # asked for by those who want its very region
         return record
-    controller = cache(lambda: Controller(record))
+    tables = cache(lambda: Tables(record))
     gains = [tube.K for tube in record.tubes]
-    found = find_polytopes(standard_of(record), gains, lambda x: controller()._has_plan(x))
+    found = find_polytopes(standard_of(record), gains, lambda x: serves(tables(), x))
     return record if found is None else replace(record, polytopes=found)
 
 

@@ -9,12 +9,13 @@ from rmpc.certify.arithmetic.exact import Matrix
 from rmpc.certify.records.design import DesignRecord, Feedforward, Regulator, Tube, standard_of
 from rmpc.certify.tubes.terminal import check_terminal
 from rmpc.mpc.cost.estimator import Estimate
-from rmpc.mpc.cost.objective import Cost, Goal
+from rmpc.mpc.cost.goal import Goal
+from rmpc.mpc.cost.objective import Cost
 from rmpc.mpc.limits.approach import Approach
 from rmpc.mpc.limits.check import OnlineProblem
 from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.mpc.planner import Planner
-from rmpc.mpc.tube_state import Start, TubeLaw
+from rmpc.mpc.tube import Start, TubeLaw
 from rmpc.support.arrays import Array
 from rmpc.support.effort import report_progress
 from rmpc.support.errors import InputError, InvalidCertificateError, NotCertifiableError
@@ -108,7 +109,6 @@ def refusal_test(online: OnlineProblem, feedforward: Feedforward | None) -> Call
     def refused(x: Array) -> bool:
         y = problem.measurement.C @ x if problem.measurement else x
         start = Start(x, y, Goal(Estimate(x, np.zeros(0)), reference, forecast, np.zeros(G.nq)))
-        now = law.step_data(law.begin(start), y, start.goal)[0]
-        return not law.broken_at(start) and planner.first(now, insist=False) is None
+        return not law.broken_at(start) and law.first(start, insist=False) is None
 
     return refused

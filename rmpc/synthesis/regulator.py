@@ -58,7 +58,7 @@ def find_regulator(nominal: Nominal) -> tuple[Regulator, bool]:
         doubtful.append(found)
     kalman = filters[-_MOST_FILTERS:][0]  # the user's own may be unstable
     found = doubtful[0] if doubtful else _regulator(nominal, kalman, rates[-1])
-    return _checked(nominal, found), False
+    return _checked(nominal, replace(found, fragile=not doubtful)), False
 
 
 def _checked(nominal: Nominal, regulator: Regulator) -> Regulator:

@@ -129,15 +129,10 @@ def test_polytopes_lead_into_a_tube(case):
 def test_a_start_takes_the_first_tube_that_serves_it(examples):
     problem = replace(rmpc.load(examples / "double_integrator.toml"), horizon=2, x0=[-1, 0])
     design = rmpc.design(problem, effort="low")
-    first, nominal = design.tubes[0], design.controller()._nominal
+    first, nominal = design.tubes[0], design.controller()._tables.nominal
     gentle = terminal_ingredients(nominal, [b.signal for b in first.signals], nominal.lqr(1e4)[0])
     design = replace(design, tubes=(first, replace(first, terminal=gentle)))
     assert 1 in agreed(design, x0=[0, -4], steps=20).tubes
-
-
-def test_a_limit_that_binds_for_long_anchors_the_cost(case, monkeypatch):
-    monkeypatch.setattr("rmpc.mpc.controller.PATIENCE", (2, 0))
-    agreed(case("measured"))
 
 
 @pytest.mark.filterwarnings("ignore::rmpc.RmpcWarning")
@@ -148,7 +143,7 @@ def test_rows_of_set_points_and_forecasts_go_on_until_others_come(case):
     x = np.array([300.0, 40.0])
     for k in range(len(RAMP)):
         twins.step(x + 0.001 * np.sin(k), *given.get(k, ()))
-        x = G.x_op + twins.python._state.x[:2] + twins.python._state.known[:2]
+        x = G.x_op + twins.python._state.nominal.x[:2] + twins.python._state.nominal.known[:2]
     assert twins.found.agrees
     assert twins.c.status.target == pytest.approx(twins.python.status.target)
 
@@ -158,7 +153,7 @@ def test_a_weight_s_states_may_be_given(case):
     for controller in (python, c):
         controller.reset(u=[1000])
     assert c.step([299, 40, 0.1], 300) == pytest.approx(python.step([299, 40, 0.1], 300), abs=1e-6)
-    assert c._memory["carried"] == pytest.approx(python._carried, abs=1e-6)
+    assert c._memory["carried"] == pytest.approx(python._state.carried, abs=1e-6)
 
 
 @pytest.mark.parametrize(("last", "guaranteed"), [(1000, True), (1000.1, False)])

@@ -39,7 +39,7 @@ def test_a_tube_takes_over_for_good(design):
 
 
 def test_the_gain_leads_on_where_no_tube_ever_has_a_plan(design, monkeypatch):
-    monkeypatch.setattr(rmpc.Controller, "_restart", lambda *_: None)
+    monkeypatch.setattr("rmpc.mpc.step._restart", lambda *_: None)
     controller, x = design.controller(), START
     for _ in range(60):
         x = nominal(design, x, controller.step(x))

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import rmpc
-from rmpc.mpc.tube_state import TubeLaw
+from rmpc.mpc.tube import TubeLaw
 
 
 @pytest.mark.filterwarnings("ignore::rmpc.RmpcWarning")
@@ -32,10 +32,9 @@ def test_a_shifted_plan_that_breaks_a_limit_is_not_guaranteed(designed, monkeypa
     controller, x0 = designed("flexible_mass").controller(), designed("flexible_mass").problem.x0
     G = designed("flexible_mass").problem.plant
     x = G.A @ x0 + G.Bu @ controller.step(x0)
-    history = controller._state.history
-    controller._state = controller._state._replace(
-        history=history._replace(total=history.total + 9)
-    )
+    nominal = controller._state.nominal
+    wider = nominal.history._replace(total=nominal.history.total + 9)
+    controller._state = controller._state._replace(nominal=nominal._replace(history=wider))
     monkeypatch.setattr(TubeLaw, "has_left", lambda *_: False)
     with pytest.warns(rmpc.RmpcWarning):
         controller.step(x)
@@ -140,4 +139,4 @@ def test_a_lost_measurement_does_not_lose_the_inputs_under_way():
     for k in range(20):
         sent.append(controller.step([np.nan if k == 8 else x]).item())
         x = 0.9 * x + 0.1 * sent[-5] + 0.01
-        assert controller._carried == pytest.approx(sent[:-5:-1])
+        assert controller._state.carried == pytest.approx(sent[:-5:-1])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rmpc
+from rmpc.mpc import step
 
 TRUE_DELTA = rmpc.Realisation.transfer_function(
     [0.0211132438, 0.0038387716, -0.0172744722], [1, -1.4932821497, 0.5777351248]
@@ -14,17 +15,17 @@ TRUE_DELTA = rmpc.Realisation.transfer_function(
 
 def attack(design, runs, **options):
     """Run the adversary, and evaluate the shifted plan at each step, even if unused."""
-    audits, go_on = [], rmpc.Controller._go_on
+    audits, go_on = [], step._go_on
 
-    def audited(self, y, goal, usable):
-        law = self._law(self._tube)
-        state, online = law.revealed(self._state, goal.forecast), law.online
-        plan = law.shifted(state, law.step_data(state, y, goal)[0])
+    def audited(tables, state, y, goal, *rest):
+        law = tables.tube(state.tube)
+        nominal, online = law.revealed(state.nominal, goal.forecast), law.online
+        plan = law.shifted(nominal, law.step_data(nominal, y, goal)[0])
         audits.append((plan.values <= online.ceiling + 1e-12 * online.scale).all())
-        return go_on(self, y, goal, usable)
+        return go_on(tables, state, y, goal, *rest)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rmpc.Controller, "_go_on", audited)
+        patch.setattr(step, "_go_on", audited)
         campaign = rmpc.simulate(design, runs=runs, **options)
     assert (campaign.violations, campaign.infeasible_steps) == (0, 0)
     assert (campaign.tube_exits, campaign.unguaranteed_steps) == (0, 0)

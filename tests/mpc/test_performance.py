@@ -70,9 +70,7 @@ def test_a_slow_mode_that_nothing_sees_does_not_hold_the_others_back():
     assert pitch[-1] == pytest.approx(10, abs=0.01)
 
 
-@pytest.mark.parametrize("patience", [(0, 0), (1000, 50)], ids=["anchored", "plain"])
-def test_a_set_point_along_a_limit_is_reached(monkeypatch, patience):
-    monkeypatch.setattr("rmpc.mpc.controller.PATIENCE", patience)
+def test_a_set_point_along_a_limit_is_reached():
     B = np.kron(np.eye(2), [[0.005], [0.1]])
     problem = rmpc.Problem(
         rmpc.Plant(np.kron(np.eye(2), [[1, 0.1], [0, 1]]), Bu=B, Bw=B), None, rmpc.Box(0.02),

@@ -263,8 +263,8 @@ class Regulator:
         L: The gain of the estimate x̂, with a measurement.
         directions, load_gain, theta_by_load: For `offset_free`: what the estimated load b adds to
             x+, the gain of that estimate, and what it adds to θ.
-        stability: The proof that this feedback is robustly stable. Without one, the cost is that of
-            the nominal plan, and the tube's own feedback answers the error.
+        stability: The proof that this feedback is robustly stable, if one was found.
+        fragile: Some member of the class makes it unstable, so its swings get no excuse.
     """
 
     L: Array | None
@@ -272,6 +272,7 @@ class Regulator:
     load_gain: Array
     theta_by_load: Array
     stability: Stability | None = None
+    fragile: bool = False
 
     @classmethod
     def none(cls, problem: StandardForm, L: Array | None) -> "Regulator":

@@ -49,11 +49,12 @@ static double add_gradient(const problem *p, const weights *on, double *out)
         FOR(i, RMPC_NU) theta[i] += u[i];
         if (k < RMPC_HORIZON) {
             FOR(i, RMPC_NU) moves[i] += u[i];
-            if (RESETS) nu += dot(u, w->by_reset.moves[k], RMPC_NU);
+            if (RESETS && p->resets) nu += dot(u, w->by_reset.moves[k], RMPC_NU);
             FOR(i, RMPC_NU) {
                 add_scaled(out + k * RMPC_NU, per_scale * u[i], unit_move + i * RMPC_NU, RMPC_NU);
             }
-        } else if (tube->turn.rows) {
+        }
+        if (tube->turn.rows && (k >= RMPC_HORIZON || p->metric == FROM_TERMINAL)) {
             double turned[RMPC_NX] = {0};
             add_transposed(turned, &tube->turn, u);
             add_scaled(x, 1, turned, RMPC_NX);
@@ -63,10 +64,11 @@ static double add_gradient(const problem *p, const weights *on, double *out)
     if (on->step == tube->steps) add_transposed(theta, &steady_y_by_theta, on->steady);
     if (on->step == tube->steps || tube->turn.rows) add_transposed(theta, &steady_x_by_theta, x_s);
     FOR(i, RMPC_NU) {
-        const double slope = (theta[i] - (p->anchored ? 0 : moves[i])) / ROOT_STEADY_PRICE;
+        if (p->metric != FROM_TERMINAL) theta[i] -= moves[i];
+        const double slope = theta[i] / ROOT_STEADY_PRICE;
         add_scaled(out + NDECISIONS - RMPC_NU, per_scale * slope, unit_move + i * RMPC_NU, RMPC_NU);
     }
-    if (RESETS) {
+    if (RESETS && p->resets) {
         nu += dot(x, w->by_reset.start, RMPC_NX);
         out[NDECISIONS] += per_scale * nu / ROOT_RESET_PRICE;
     }
@@ -116,7 +118,7 @@ static double hard_cut(const problem *p, const rmpc_piece *piece, double *out)
     double value = limit->sign * w->along.y[limit->signal][step];
     value += bound->margin[row] + w->trial.nu * past;
     if (row >= T) value += weigh_end(p, piece, &on);
-    if (RESETS) out[NDECISIONS] = past / limit->scale / ROOT_RESET_PRICE;
+    if (RESETS && p->resets) out[NDECISIONS] = past / limit->scale / ROOT_RESET_PRICE;
     value += add_gradient(p, &on, out);
     return (value - target_of(p, piece->limit, row)) / limit->scale;
 }
@@ -128,7 +130,7 @@ static double soft_cut(const problem *p, int row, double *out)
     const soft_row *soft = &p->tube->soft_rows[row];
     const limit_data *limit = &p->tube->limits[soft->limit];
     const weights on = {limit, soft->step, soft->step, NULL, {0}, {0}};
-    if (RESETS) {
+    if (RESETS && p->resets) {
         out[NDECISIONS] = w->soft_by_reset[row] / limit->scale / ROOT_RESET_PRICE;
     }
     add_gradient(p, &on, out);

@@ -12,7 +12,7 @@ static void begin_search(const problem *p, int effort)
     predict(p, &w->trial);
     begin_projection(&w->qp, effort * RMPC_MAX_PIVOTS);
     FOR(i, RMPC_NLIMITED) FOR(block, RMPC_NBLOCKS) w->tight[i][block] = 0;
-    if (!RESETS) return;
+    if (!RESETS || !p->resets) return;
     FOR(i, RMPC_NX) w->by_reset.start[i] = -p->error[i];
     FOR(k, RMPC_HORIZON) FOR(i, RMPC_NU) {
         w->by_reset.moves[k][i] = -row_times(&p->tube->moves_by_reset, k * RMPC_NU + i, p->error);

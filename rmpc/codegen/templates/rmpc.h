@@ -70,12 +70,45 @@ typedef struct {
     double reference[RMPC_SLOTS(RMPC_NR)];
     double d[RMPC_SLOTS(RMPC_ND)];
     double load[RMPC_SLOTS(RMPC_NLOAD)];
+    double error[RMPC_NX + RMPC_NU];
     double theta[RMPC_NU];
     double correction[RMPC_NU];
+    double asked[RMPC_NU];
+    double steady[RMPC_NX + RMPC_NU];
     double tracked[RMPC_SLOTS(RMPC_NR)];
     int blocking[RMPC_SLOTS(RMPC_NALL_LIMITS)];
     int tube;
 } rmpc_aim;
+
+typedef struct {
+    double start;
+    double extreme;
+    double farthest;
+    double allowed;
+    double record;
+    int direction;
+    int bound;
+    int strikes;
+    int since;
+} rmpc_leg;
+
+typedef struct {
+    rmpc_leg legs[RMPC_NU];
+    double lasting[RMPC_NX + RMPC_NU + RMPC_NLOAD];
+    double asked[RMPC_NU];
+    double rest[RMPC_NU];
+    double swing;
+    double runaway;
+    double retry_below;
+    int mode;
+    int watching;
+    int age;
+    int pressed;
+    int retries;
+    int excused;
+    int unstable;
+    int waited;
+} rmpc_progress;
 
 typedef struct {
     int limit;
@@ -147,13 +180,14 @@ typedef struct {
     double highest[RMPC_NX];
     double history[RMPC_NHISTORY];
     double disturbed[RMPC_SLOTS(RMPC_NDISTURBED)];
+    double last_known[RMPC_SLOTS(RMPC_NKNOWN)];
     rmpc_tube_state nominal;
     rmpc_plan plan;
     rmpc_aim aim;
+    rmpc_progress progress;
     rmpc_work work;
     int reference_rows;
     int started;
-    int binding;
     int promised_level;
     int crowded;
 } rmpc_state;

@@ -27,15 +27,12 @@ static void default_reference(rmpc_state *s)
     s->reference_rows = 1;
 }
 
-/* Keep the set-points that a plan can see, and the last. Another last one restarts the patience. */
+/* Keep the set-points that a plan can see, and the last. */
 static void take_references(rmpc_state *s, const double *given, size_t rows)
 {
     const int kept = rows > RMPC_REFERENCE_ROWS ? RMPC_REFERENCE_ROWS + 1 : (int)rows;
     for (size_t k = 0; k < rows; k++) if (!all_finite(given + k * RMPC_NR, RMPC_NR)) return;
     const double *last = given + (rows - 1) * RMPC_NR;
-    FOR(i, RMPC_NR) {
-        if (last[i] - tracked_op[i] != s->references[s->reference_rows - 1][i]) s->binding = 0;
-    }
     FOR(k, kept) FOR(i, RMPC_NR) {
         s->references[k][i] = (k == kept - 1 ? last[i] : given[k * RMPC_NR + i]) - tracked_op[i];
     }
@@ -66,27 +63,4 @@ static void carry(rmpc_state *s, const double *y, const double *u)
     product(s->carried, RMPC_NCARRIED, &carried_A, now);
     add_product(s->carried, &carried_B, u);
     copy(s->last_input, u, RMPC_NU);
-}
-
-/* Give the estimate of the state and of a constant load. Only the cost uses them. */
-static void correct(const rmpc_state *s, int usable, goal *now)
-{
-    double surprise[NMEASURED];
-    copy(now->estimate, SEES_STATE ? now->y : s->estimate, RMPC_NX);
-    copy(now->load, s->load, RMPC_SLOTS(RMPC_NLOAD));
-    if (SEES_STATE ? !RMPC_NLOAD || !s->started : !usable) return;
-    FOR(i, NMEASURED) surprise[i] = now->y[i] - row_times(&measured, i, s->estimate);
-    add_product(now->load, &load_gain, surprise);
-    add_product(now->estimate, &estimate_gain, surprise);
-}
-
-static void estimate_next(rmpc_state *s, const goal *now, const double *u)
-{
-    if (SEES_STATE && !RMPC_NLOAD) return;
-    double offset[RMPC_NU];
-    FOR(i, RMPC_NU) offset[i] = u[i] - row_times(&lqr_gain, i, now->estimate);
-    model_step(now->estimate, offset, s->estimate);
-    add_product(s->estimate, &state_by_d, s->forecast[0]);
-    add_product(s->estimate, &state_by_load, now->load);
-    copy(s->load, now->load, RMPC_NLOAD);
 }

@@ -49,8 +49,6 @@ typedef struct {
     double bound;
     double scale;
     double width_at_start;
-    double steady_room;           /* what a target may use of the bound */
-    double steady_reserve;        /* for d */
     const unsigned char *movable; /* by row: a plan can change it */
 } limit_data;
 
@@ -63,15 +61,26 @@ typedef struct {
     double widest;
 } soft_row;
 
+/* sign * signal + gains * |q| <= room, in the steady state of the target. */
+typedef struct {
+    int limit;
+    double room;
+    double reserve; /* for d, which `room` has left already */
+    const double *gains;
+} target_row;
+
 typedef struct {
     int steps; /* the horizon and the terminal steps */
     int groups;
     int soft_count;
+    int target_count;
+    int hard_targets; /* the rows of hard limits come first */
     int history_size;
     int disturbed_size;
     const signal_bound *signals; /* the limited ones, then those that are only watched */
     const limit_data *limits;
     const soft_row *soft_rows;
+    const target_row *target_rows;
     const double *first_history;
     const double *first_disturbed;
 
@@ -88,7 +97,7 @@ typedef struct {
     /* What the error that can be foreseen takes from the moves, and adds to the soft rows. */
     sparse moves_by_error, moves_by_reset, soft_by_error, soft_by_reset;
     sparse soft_gains;
-    sparse own_theta_by_load;
+    sparse error_by_load; /* the settled error of state and input */
 
     const double *screen;      /* by limited signal: its largest deviation, per unit of distance */
     const double *peak_margin; /* by limited signal */
@@ -105,6 +114,8 @@ typedef struct {
     const unsigned short *simplices;
 } reachable_set;
 
+enum { PLAIN, FROM_TERMINAL }; /* each input's distance from the LQR's, or the terminal feedback's */
+
 /* One step's online problem. The rest of it lies in `work`. */
 typedef struct {
     const tube_data *tube;
@@ -113,7 +124,8 @@ typedef struct {
     const double *past_q;
     const double *known; /* the state of the known response to d */
     double error[RMPC_NX];
-    int anchored;      /* the cost measures inputs from the plan's own steady state */
+    int metric;        /* what the variables of the cost measure */
+    int resets;        /* nu is a decision */
     int first;         /* there is no last plan, so a row that no plan moves may lie on its limit */
     int near_steady;   /* the steady state may lie as near to a limit as any other step */
     enum { NEVER, RECORDING, APPLYING } raising; /* of rows to their values in the shifted plan */

@@ -1,86 +1,84 @@
 /* ---- The steady-state target: the safe steady state that is nearest to a set-point ---- */
 
-/* Return by how much the steady outputs y pass what a target may use of a limit. */
-static double steady_excess(const tube_data *tube, const limit_data *limit, const double *y)
+/* So many of the target's rows, each with its room, and what is added to the steady outputs. */
+typedef struct {
+    int count;
+    double room[RMPC_SLOTS(RMPC_NALL_LIMITS)];
+    double known[RMPC_SLOTS(RMPC_NOUT)];
+} target_rows;
+
+/* Return by how much of its scale the steady outputs y pass a row, less a soft row's slack. */
+static double steady_excess(const tube_data *tube, const target_rows *rows, int index,
+                            const double *y, const double *v)
 {
-    const double *whole = tube->signals[limit->signal].whole;
-    double value = limit->sign * y[limit->signal];
-    FOR(c, NEXCITED) value += whole[c] * fabs(y[NSIGNALS + c]);
-    return value - limit->steady_room;
+    const target_row *row = &tube->target_rows[index];
+    const limit_data *limit = &tube->limits[row->limit];
+    const int slack = index - tube->hard_targets;
+    double value = limit->sign * y[limit->signal] - rows->room[index];
+    FOR(c, RMPC_NQ) value += row->gains[c] * fabs(y[NSIGNALS + c]);
+    return value / limit->scale - (RMPC_NSOFT && slack >= 0 ? TARGET_SOFTNESS * v[RMPC_NU + slack] : 0);
 }
 
-static void cut_target(const tube_data *tube, const limit_data *limit, const double *y,
-                       rmpc_projection *qp, int place)
+static void cut_target(const tube_data *tube, int index, const double *y, double *out)
 {
-    const double *whole = tube->signals[limit->signal].whole;
-    double slope[RMPC_SLOTS(RMPC_NOUT)] = {0}, by_theta[RMPC_NU] = {0}, *row = qp->rows[place];
+    const target_row *row = &tube->target_rows[index];
+    const limit_data *limit = &tube->limits[row->limit];
+    const int slack = index - tube->hard_targets;
+    double slope[RMPC_SLOTS(RMPC_NOUT)] = {0}, by_theta[RMPC_NU] = {0};
     slope[limit->signal] = limit->sign / limit->scale;
-    FOR(c, NEXCITED) slope[NSIGNALS + c] += whole[c] * signum(y[NSIGNALS + c]) / limit->scale;
+    FOR(c, RMPC_NQ) slope[NSIGNALS + c] += row->gains[c] * signum(y[NSIGNALS + c]) / limit->scale;
     add_transposed(by_theta, &steady_y_by_theta, slope);
-    add_transposed(row, &detour, by_theta);
-    qp->upper[place] = dot(row, qp->v, RMPC_NU) - steady_excess(tube, limit, y) / limit->scale;
+    add_transposed(out, &detour, by_theta);
+    if (RMPC_NSOFT && slack >= 0) out[RMPC_NU + slack] = -TARGET_SOFTNESS;
 }
 
-/* Set the aim's theta to the safe one nearest to `own`, and the limits that hold it back. Return 0
- * if the search has failed; the plan's own rows still decide then. */
-static int project_target(const problem *p, const double *own, rmpc_aim *aim)
+/* Give the safe theta nearest to `own`, and mark the limits that hold it back. Return 0 if the
+ * search has failed; the plan's own rows still decide then. */
+static int project_target(const problem *p, const target_rows *rows, const double *own,
+                          double *theta, int *blocking)
 {
-    const tube_data *tube = p->tube;
+    const double no_q[RMPC_SLOTS(RMPC_NQ)] = {0};
     rmpc_projection *qp = &p->work->qp;
     int *limit_of = p->work->target_limits;
     double y[RMPC_SLOTS(RMPC_NOUT)];
     begin_projection(qp, RMPC_MAX_PIVOTS + TARGET_ROUNDS);
-    copy(aim->theta, own, RMPC_NU);
-    FOR(i, RMPC_NALL_LIMITS) aim->blocking[i] = 0;
+    copy(theta, own, RMPC_NU);
+    FOR(i, RMPC_NALL_LIMITS) blocking[i] = 0;
     FOR(round, TARGET_ROUNDS) {
         int broken = 0;
-        steady_outputs(aim->theta, p->past_q, y);
-        FOR(i, RMPC_NALL_LIMITS) {
-            const limit_data *limit = &tube->limits[i];
-            const double tolerance = TARGET_TOLERANCE * INTERIOR * limit->scale;
-            if (limit->soft || !(steady_excess(tube, limit, y) > tolerance)) continue;
+        steady_outputs(theta, no_q, y);
+        add_scaled(y, 1, rows->known, RMPC_NOUT);
+        FOR(i, rows->count) {
+            const double excess = steady_excess(p->tube, rows, i, y, qp->v);
+            if (!(excess > TARGET_TOLERANCE * INTERIOR)) continue;
             const int place = new_row(qp);
-            cut_target(tube, limit, y, qp, place);
-            limit_of[place] = i;
-            broken = aim->blocking[i] = 1;
+            cut_target(p->tube, i, y, qp->rows[place]);
+            qp->upper[place] = dot(qp->rows[place], qp->v, RMPC_NV) - excess;
+            limit_of[place] = p->tube->target_rows[i].limit;
+            broken = blocking[limit_of[place]] = 1;
         }
         if (!broken) break;
         if (!project(qp, TOLERANCE / 4)) return 0;
-        copy(aim->theta, own, RMPC_NU);
-        add_product(aim->theta, &detour, qp->v);
+        copy(theta, own, RMPC_NU);
+        add_product(theta, &detour, qp->v);
     }
-    FOR(i, RMPC_NALL_LIMITS) aim->blocking[i] = 0;
-    FOR(j, qp->rank) aim->blocking[limit_of[qp->active[j]]] |= qp->multipliers[j] > 0;
+    FOR(i, RMPC_NALL_LIMITS) blocking[i] = 0;
+    FOR(j, qp->rank) blocking[limit_of[qp->active[j]]] |= qp->multipliers[j] > 0;
     return 1;
 }
 
 /* The set-point comes first, and the stage cost only breaks ties. So that this stays true far from
  * the origin, the directions that the set-point leaves open start afresh from the result. */
-static void nearest_target(const problem *p, const double *own, rmpc_aim *aim)
+static void nearest_target(const problem *p, const target_rows *rows, const double *own,
+                           double *theta, int *blocking)
 {
     double from[RMPC_NU], open[RMPC_NU];
     copy(from, own, RMPC_NU);
     FOR(restart, TARGET_RESTARTS) {
-        if (!project_target(p, from, aim)) return;
+        if (!project_target(p, rows, from, theta, blocking)) return;
         FOR(i, RMPC_NU) open[i] = i < NFELT ? 0 : p->work->qp.v[i];
         if (dot(open, open, RMPC_NU) == 0) return;
         add_product(from, &detour, open);
-    }
-}
-
-/* Name the limits that the steady state of `own` breaks if d holds still. */
-static void blocking_under_d(const tube_data *tube, const double *own, rmpc_aim *aim)
-{
-    const double no_q[RMPC_SLOTS(RMPC_NQ)] = {0};
-    double theta[RMPC_NU], y[RMPC_SLOTS(RMPC_NOUT)];
-    copy(theta, own, RMPC_NU);
-    add_product(theta, &theta_by_d, aim->d);
-    steady_outputs(theta, no_q, y);
-    add_product(y, &steady_y_by_d, aim->d);
-    FOR(i, RMPC_NALL_LIMITS) {
-        const limit_data *limit = &tube->limits[i];
-        const double excess = steady_excess(tube, limit, y) - limit->steady_reserve;
-        aim->blocking[i] = !limit->soft && excess > 2 * TARGET_SPARE * INTERIOR * limit->scale;
     }
 }
 
@@ -100,35 +98,73 @@ static int is_noticeable(const double *correction)
     return 0;
 }
 
-/* Bring the aim up to date with a set-point, the last forecast and the load. */
+/* Give what an error of state and input adds to u - K x, and to the outputs. */
+static void effects_of(const double *error, double *move, double *y)
+{
+    const double zero[NERRORS] = {0};
+    double at_zero[RMPC_SLOTS(RMPC_NOUT)];
+    FOR(i, RMPC_NU) move[i] = error[RMPC_NX + i] - row_times(&lqr_gain, i, error);
+    model_outputs(error, move, y);
+    model_outputs(zero, zero, at_zero);
+    add_scaled(y, -1, at_zero, RMPC_NOUT);
+}
+
+/* Set the aim for its set-point, d, load and lasting error. */
+static void aim_under(const problem *p, target_rows *rows, rmpc_aim *aim)
+{
+    const double no_load[RMPC_SLOTS(RMPC_NLOAD)] = {0};
+    const tube_data *tube = p->tube;
+    double wanted[RMPC_NU], for_d[RMPC_NU], own[RMPC_NU], safe[RMPC_NU], y[RMPC_SLOTS(RMPC_NOUT)];
+    wanted_theta(aim->reference, no_load, aim->asked);
+    wanted_theta(aim->reference, aim->load, wanted);
+    product(for_d, RMPC_NU, &theta_by_d, aim->d);
+    effects_of(aim->error, own, y);
+    FOR(i, RMPC_NU) own[i] = wanted[i] - own[i]; /* the plan rests off the truth by that error */
+    FOR(i, tube->target_count) {
+        const limit_data *limit = &tube->limits[tube->target_rows[i].limit];
+        rows->room[i] = tube->target_rows[i].room - limit->soft * limit->sign * y[limit->signal];
+    }
+    if (RMPC_ND) { /* theta must suit every d, so it is a way out, and no aim */
+        rows->count = tube->hard_targets;
+        nearest_target(p, rows, own, aim->theta, aim->blocking);
+        add_scaled(own, 1, for_d, RMPC_NU);
+        add_product(rows->known, &steady_y_by_d, aim->d);
+        FOR(i, tube->target_count) rows->room[i] += tube->target_rows[i].reserve;
+    }
+    rows->count = tube->target_count;
+    nearest_target(p, rows, own, safe, aim->blocking);
+    if (!RMPC_ND) copy(aim->theta, safe, RMPC_NU);
+    add_scaled(safe, -1, own, RMPC_NU);
+    if (!is_noticeable(safe)) FOR(i, RMPC_NALL_LIMITS) aim->blocking[i] = 0;
+
+    FOR(i, RMPC_NU) {
+        aim->correction[i] = RMPC_ND ? 0 : safe[i];
+        aim->asked[i] += for_d[i];
+        aim->steady[RMPC_NX + i] = wanted[i] += for_d[i] + safe[i];
+    }
+    steady_state(wanted, aim->steady);
+    add_product(aim->steady, &steady_x_by_d, aim->d);
+    add_product(aim->steady, &steady_x_by_load, aim->load);
+    add_product(aim->steady + RMPC_NX, &lqr_gain, aim->steady);
+    product(aim->tracked, RMPC_NR, &tracked, aim->steady);
+}
+
+/* Bring the aim up to date. */
 static void take_aim(const problem *p, const double *reference, const double *d, const double *load,
-                     rmpc_aim *aim)
+                     const double *error, rmpc_aim *aim)
 {
     const int tube = (int)(p->tube - tubes);
-    double wanted[RMPC_NU], own[RMPC_NU], x[RMPC_NX];
     if (aim->tube == tube && all_equal(aim->reference, reference, RMPC_NR) &&
-        all_equal(aim->d, d, RMPC_ND) && all_equal(aim->load, load, RMPC_NLOAD)) {
+        all_equal(aim->d, d, RMPC_ND) && all_equal(aim->load, load, RMPC_NLOAD) &&
+        all_equal(aim->error, error, NERRORS)) {
         return;
     }
+    target_rows rows = {0, {0}, {0}};
     aim->tube = tube;
     copy(aim->reference, reference, RMPC_NR);
     copy(aim->d, d, RMPC_ND);
     copy(aim->load, load, RMPC_NLOAD);
-
-    wanted_theta(reference, load, wanted);
-    copy(own, wanted, RMPC_NU); /* the plan rests off the true state by the steady error */
-    add_product(own, &p->tube->own_theta_by_load, load);
-    nearest_target(p, own, aim);
-    FOR(i, RMPC_NU) aim->correction[i] = RMPC_ND ? 0 : aim->theta[i] - own[i];
-    if (RMPC_ND) { /* theta must suit every d, so it is a way out and no aim */
-        add_product(wanted, &theta_by_d, d);
-        blocking_under_d(p->tube, own, aim);
-    } else if (!is_noticeable(aim->correction)) {
-        FOR(i, RMPC_NALL_LIMITS) aim->blocking[i] = 0;
-    }
-    add_scaled(wanted, 1, aim->correction, RMPC_NU);
-    steady_state(wanted, x);
-    add_product(x, &steady_x_by_d, d);
-    add_product(x, &steady_x_by_load, load);
-    product(aim->tracked, RMPC_NR, &tracked, x);
+    copy(aim->error, error, NERRORS);
+    FOR(c, RMPC_NQ) rows.known[NSIGNALS + c] = p->past_q[c];
+    aim_under(p, &rows, aim);
 }

@@ -9,13 +9,16 @@ typedef struct {
     int level; /* of the polytope, outside every tube */
 } choice;
 
-/* Enter the d that has just come within the preview. Clipping it to its range only improves it. */
+/* Return the part of a d that the known response answers. Clipping a forecast only improves it. */
+static double known_part(const double *d, int i)
+{
+    return smaller(larger(d[i], -known_half_range[i]), known_half_range[i]);
+}
+
+/* Enter the d that has just come within the preview. */
 static void reveal(double *known, const double *d)
 {
-    FOR(i, RMPC_ND) {
-        const double half = d_half_range[i];
-        known[RMPC_NKNOWN - RMPC_ND + i] += smaller(larger(d[i], -half), half);
-    }
+    FOR(i, RMPC_ND) known[RMPC_NKNOWN - RMPC_ND + i] += known_part(d, i);
 }
 
 static void advance_known(double *known)
@@ -79,8 +82,9 @@ static int contradicts(const rmpc_state *s, const tube_data *tube, const rmpc_tu
 {
     double error[NMEASURED + RMPC_NFEEDBACK];
     FOR(k, RMPC_ND_ROWS) FOR(i, RMPC_ND) {
-        const double d = s->forecast[k][i], first = nominal->known[RMPC_NX + k * RMPC_ND + i];
-        if (fabs(d) > d_half_range[i] + d_error[i] || fabs(d - first) > 2 * d_error[i]) return 1;
+        const double *d = s->forecast[k], first = nominal->known[RMPC_NX + k * RMPC_ND + i];
+        if (fabs(d[i]) > d_half_range[i] + d_error[i]) return 1;
+        if (fabs(known_part(d, i) - first) > 2 * d_error[i]) return 1;
     }
     expected(nominal->x, nominal->known, error);
     FOR(i, NMEASURED) error[i] = y[i] - error[i];
@@ -142,8 +146,9 @@ static void show_margins(rmpc_state *s, const tube_data *tube, double nu, const 
     }
 }
 
-/* Follow a plan for one step, and give u = planned + known response + feedback on the error. */
-static void follow(rmpc_state *s, const choice *chosen, const double *y, double *u)
+/* Follow a plan for one step, and give u = planned + known response + feedback on the error.
+ * Give how far the estimate and u are off the plan, too. */
+static void follow(rmpc_state *s, const choice *chosen, const goal *now, double *u, double *off)
 {
     const problem *p = &chosen->posed;
     const tube_data *tube = p->tube;
@@ -163,11 +168,14 @@ static void follow(rmpc_state *s, const choice *chosen, const double *y, double 
     s->plan = *plan;
 
     expected(plan->start, was->known, error);
-    FOR(i, NMEASURED) error[i] = y[i] - error[i];
-    add_product(u, &tube->feedback_D, error);
-    add_product(u, &tube->feedback_C, was->feedback);
+    FOR(i, NMEASURED) error[i] = now->y[i] - error[i];
+    FOR(i, RMPC_NX) off[i] = now->estimate[i] - plan->start[i] - (RMPC_ND ? was->known[i] : 0);
+    product(off + RMPC_NX, RMPC_NU, &tube->feedback_D, error);
+    add_product(off + RMPC_NX, &tube->feedback_C, was->feedback);
+    add_scaled(u, 1, off + RMPC_NX, RMPC_NU);
     product(s->nominal.feedback, RMPC_NFEEDBACK, &tube->feedback_A, was->feedback);
     add_product(s->nominal.feedback, &tube->feedback_B, error);
     add_product(u, &known_input, was->known);
+    copy(s->last_known, was->known, RMPC_NKNOWN);
     product(s->nominal.known, RMPC_NKNOWN, &known_A, was->known);
 }

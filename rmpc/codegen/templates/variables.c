@@ -11,12 +11,28 @@ static inline void times_unit(const double *unit, const double *x, double *out)
     FOR(i, RMPC_NU) out[i] = dot(unit + i * RMPC_NU, x, RMPC_NU);
 }
 
+/* Count the moves from the LQR in place of the terminal feedback, or for sign -1 the other way. */
+static void turn_moves(const tube_data *tube, double sign, rmpc_plan *plan)
+{
+    double x[RMPC_NX], x_s[RMPC_NX], distance[RMPC_NX], turned[RMPC_NU], offset[RMPC_NU];
+    if (!tube->turn.rows) return;
+    steady_state(plan->theta, x_s);
+    copy(x, plan->start, RMPC_NX);
+    FOR(k, RMPC_HORIZON) {
+        FOR(i, RMPC_NX) distance[i] = x[i] - x_s[i];
+        product(turned, RMPC_NU, &tube->turn, distance);
+        FOR(i, RMPC_NU) offset[i] = plan->theta[i] + plan->moves[k][i] + (sign > 0) * turned[i];
+        add_scaled(plan->moves[k], sign, turned, RMPC_NU);
+        advance(x, offset);
+    }
+}
+
 static void plan_at(const problem *p, const double *v, rmpc_plan *plan)
 {
     const rmpc_work *w = p->work;
     double steady[RMPC_NU], move[RMPC_NU];
     *plan = w->free;
-    if (RESETS) {
+    if (RESETS && p->resets) {
         const double nu = v[NDECISIONS] / ROOT_RESET_PRICE;
         plan->nu = nu > NO_RESET ? smaller(nu, 1) : 0;
         add_scaled(plan->start, plan->nu, w->by_reset.start, RMPC_NX);
@@ -27,8 +43,10 @@ static void plan_at(const problem *p, const double *v, rmpc_plan *plan)
     add_scaled(plan->theta, 1, steady, RMPC_NU);
     FOR(k, RMPC_HORIZON) {
         times_unit(unit_move, v + k * RMPC_NU, move);
-        FOR(i, RMPC_NU) plan->moves[k][i] += move[i] - (p->anchored ? 0 : steady[i]);
+        if (p->metric == FROM_TERMINAL) copy(plan->moves[k], move, RMPC_NU);
+        else FOR(i, RMPC_NU) plan->moves[k][i] += move[i] - steady[i];
     }
+    if (p->metric == FROM_TERMINAL) turn_moves(p->tube, 1, plan);
 }
 
 /* Return the cost of a plan. With soft limits it must be the one that was predicted last. */
@@ -36,14 +54,20 @@ static double cost_of(const problem *p, const rmpc_plan *plan)
 {
     const rmpc_work *w = p->work;
     double steady[RMPC_NU], move[RMPC_NU], v[RMPC_NU];
+    rmpc_plan turned;
     FOR(i, RMPC_NU) steady[i] = plan->theta[i] - w->free.theta[i];
     times_unit(per_unit_move, steady, v);
     double cost = ROOT_STEADY_PRICE * ROOT_STEADY_PRICE * dot(v, v, RMPC_NU);
+    if (p->metric == FROM_TERMINAL) {
+        turned = *plan;
+        turn_moves(p->tube, -1, &turned);
+    }
     FOR(k, RMPC_HORIZON) {
         FOR(i, RMPC_NU) {
-            move[i] = plan->moves[k][i] - w->free.moves[k][i] + (p->anchored ? 0 : steady[i]);
-            if (RESETS) move[i] -= plan->nu * w->by_reset.moves[k][i];
+            move[i] = plan->moves[k][i] - w->free.moves[k][i] + steady[i];
+            if (RESETS && p->resets) move[i] -= plan->nu * w->by_reset.moves[k][i];
         }
+        if (p->metric == FROM_TERMINAL) copy(move, turned.moves[k], RMPC_NU);
         times_unit(per_unit_move, move, v);
         cost += dot(v, v, RMPC_NU);
     }
@@ -51,5 +75,5 @@ static double cost_of(const problem *p, const rmpc_plan *plan)
         const double slack = ROOT_SLACK_PRICE * larger(soft_excess(p, plan->nu, row), 0);
         cost += slack * slack;
     }
-    return cost + RESETS * ROOT_RESET_PRICE * ROOT_RESET_PRICE * plan->nu * plan->nu;
+    return cost + p->resets * ROOT_RESET_PRICE * ROOT_RESET_PRICE * plan->nu * plan->nu;
 }

@@ -43,10 +43,10 @@ class Casadi(CuttingPlanes):
 
     def _solve_cones(self, now: StepData, target: Array, guess: Plan) -> Proposal:
         def build() -> tuple[Lifted, Any]:
-            lifted = Lifted(self.cost, anchored=now.anchored)
+            lifted = Lifted(self.cost, metric=now.metric)
             return lifted, _cone_solver(lifted, self.time_limit)
 
-        lifted, solver = self.once(now.anchored, build)
+        lifted, solver = self.once(now.metric, build)
         step = lifted.step(now, target)
         data = np.concatenate([step.b, [] if step.column is None else step.column])
         upper = np.full(lifted.equalities + lifted.inequalities + len(lifted.cones), np.inf)

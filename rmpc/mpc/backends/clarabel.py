@@ -19,7 +19,7 @@ class Clarabel(Backend):
 
     def solve(self, now: StepData, target: Array, guesses: list[Plan]) -> Proposal | None:
         cost = self.cost
-        lifted = self.once(now.anchored, lambda: Lifted(cost, anchored=now.anchored))
+        lifted = self.once(now.metric, lambda: Lifted(cost, metric=now.metric))
         solution = solve_lifted(lifted, lifted.step(now, target), self.time_limit)
         return lifted.proposal(np.array(solution.x), now)
 

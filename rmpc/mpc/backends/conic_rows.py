@@ -58,9 +58,7 @@ class ConicRows:
         # Plan.y is at_zero + y·x.
         self._y = y = np.zeros((len(online.outputs), self.size))
         y[:, self.nu] = online.outputs @ now.by_reset
-        y[:, self._v] = (
-            online.outputs[:, online.prediction.decisions] @ cost.directions[now.anchored]
-        )
+        y[:, self._v] = cost.outputs_by_v(now.metric)
         self._at_zero = free.y - free.nu * y[:, self.nu]
         self.by_q = y[self.q_index] / self._unit[self.b, None]
         self._set_fixed_rows()
@@ -76,7 +74,7 @@ class ConicRows:
         online, now = self._cost.online, self._now
         nu = as_reset(x[self.nu]) if online.resets else 1.0
         xi = now.free + nu * now.by_reset
-        xi[online.prediction.decisions] += self._cost.directions[now.anchored] @ x[self._v]
+        xi[online.prediction.decisions] += self._cost.directions(now.metric) @ x[self._v]
         planned = self._at_zero[self.q_index] + self._y[self.q_index] @ x
         most = np.where(split, x[self.b].clip(0) * self._unit[self.b], np.inf)
         return online.plan(Proposal(xi, nu, np.clip(planned, -most, most)), now)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 TOLERANCE = BACK_OFF / 25000
 """Of a row's scale. Nearly parallel rows magnify it up to a few thousand times in the input."""
 
-_NO_RESET = 2e-10  # a smaller ν is rounding
+NO_RESET = 2e-10  # a smaller ν is rounding
 _ROUNDS = 200
 _NEAR = 0.02  # rows this close to their limit are likely to become active
 
@@ -51,7 +51,6 @@ class CuttingPlanes(Backend):
         online, soft = cost.online, len(cost.soft.index)
         self.size, self._most = cost.size + soft + online.resets, cost.size + 8
         self.capacity = 4 * self._most + soft + 2
-        self._by_v = [online.outputs[:, online.prediction.decisions] @ U for U in cost.directions]
 
     @abstractmethod
     def project(self, A: Array, upper: Array, multipliers: Array) -> tuple[Array, Array] | None:
@@ -61,7 +60,9 @@ class CuttingPlanes(Backend):
         cost, online = self.cost, self.cost.online
         deadline = perf_counter() + (self.time_limit or np.inf)
         # y as a matrix on (v, ν, 1).
-        y = np.column_stack([self._by_v[now.anchored], online.outputs @ now.by_reset, guesses[0].y])
+        y = np.column_stack(
+            [cost.outputs_by_v(now.metric), online.outputs @ now.by_reset, guesses[0].y]
+        )
         parts = [self._broken(plan, target, -_NEAR) for plan in guesses]
         if isinstance(guesses[-1].warm_start, Pieces):
             parts.append(self._shifted(guesses[-1].warm_start))
@@ -77,7 +78,7 @@ class CuttingPlanes(Backend):
             v, multipliers = found
             nu = as_reset(v[-1] / RESET_PRICE**0.5) if online.resets else 1.0
             xi = now.free + nu * now.by_reset
-            xi[online.prediction.decisions] += cost.directions[now.anchored] @ v[: cost.size]
+            xi[online.prediction.decisions] += cost.directions(now.metric) @ v[: cost.size]
             # A solver's own error is no reason for another cut.
             slop = max(TOLERANCE, 2 * (A @ v - upper).max(initial=0.0))
             new = self._broken(online.plan(Proposal(xi, nu), now), target, slop)
@@ -152,7 +153,7 @@ class CuttingPlanes(Backend):
 
 def as_reset(nu: float) -> float:
     """Return a solver's ν within [0, 1], and zero if it is that but for rounding."""
-    return min(float(nu), 1.0) if nu > _NO_RESET else 0.0
+    return min(float(nu), 1.0) if nu > NO_RESET else 0.0
 
 
 def _joined(parts: list[Pieces]) -> Pieces:

@@ -43,7 +43,7 @@ class Lifted:
         self,
         cost: Cost,
         *,
-        anchored: bool = False,
+        metric: int = 0,
         relaxed: bool = False,
     ) -> None:
         self._cost, self.online = cost, (online := cost.online)
@@ -57,7 +57,7 @@ class Lifted:
         self._scale = online.scale[self._limits]
         self._q_size = np.tile(online.sizes[len(online.signals) :], online.steps + 1)
         variables = self._variables(relaxed)
-        self._assemble(self._constraints(variables, anchored, relaxed))
+        self._assemble(self._constraints(variables, metric, relaxed))
 
         weights, self.q = np.zeros((2, len(self._unit) - 1))
         weights[self._parts[_V]], weights[self._parts[_NU]] = 2.0, 2 * RESET_PRICE
@@ -153,15 +153,13 @@ class Lifted:
         identity = sparse.diags(self._unit, format="csr")
         return [identity[at] for at in self._parts]
 
-    def _constraints(self, variables: list[Any], anchored: bool, relaxed: bool) -> Any:
+    def _constraints(self, variables: list[Any], metric: int, relaxed: bool) -> Any:
         online, G, cost, q_size = self.online, self._prediction, self._cost, self._q_size
         xi, t, b, roots, v, relaxation, nu, one = variables
         xi = _stack(xi, one)
         y, end = G.outputs @ xi, G.terminal @ xi
 
-        tied = _stack(
-            xi[G.start], xi[G.decisions] - _of(cost.directions[anchored]) @ v[: cost.size]
-        )
+        tied = _stack(xi[G.start], xi[G.decisions] - _of(cost.directions(metric)) @ v[: cost.size])
         soft = _per(y[cost.soft.index], cost.soft.sign * cost.soft.scale)
         soft -= v[cost.size :] / np.sqrt(SLACK_PRICE)
         zero = [_per(tied, G.scale[: tied.shape[0]]), _per(G.dynamics @ xi, G.scale[G.states])]

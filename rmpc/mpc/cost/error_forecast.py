@@ -1,21 +1,16 @@
 """The part of the error e = x − x̄ − x_d that can be foreseen, under the tube's feedback."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from rmpc.analysis.loop import spectral_radius
 from rmpc.certify.records.design import Regulator, tube_feedback
 from rmpc.model.sets import slices
 from rmpc.model.signals import measured_matrix
+from rmpc.mpc.cost.goal import Goal
 from rmpc.mpc.cost.soft import SoftLimits
 from rmpc.mpc.limits.check import OnlineProblem
 from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.support.arrays import Array
-
-if TYPE_CHECKING:
-    from rmpc.mpc.cost.objective import Goal
 
 Effects = tuple[Array, Array]
 """What the error takes from the plan's moves and θ, and what it adds to each soft row."""
@@ -27,7 +22,8 @@ class ErrorForecast:
     Past the preview that last forecast is expected to hold, and to meet the feed-forward in time.
 
     Attributes:
-        steady_move: ũ − K e once the error has settled under a load.
+        decay: The spectral radius of the nominal error's loop.
+        settled: Gives (e, ũ) from a load, once the error has settled under it.
         moves, soft: Give the effects for ν = 0.
         moves_by_reset, soft_by_reset: Give those per unit of ν from e; zero without reset.
     """
@@ -48,10 +44,17 @@ class ErrorForecast:
 
         A = np.block([[G.A + G.Bu @ law.D @ C, G.Bu @ law.C], [law.B @ C, law.A]])
         pushed = np.vstack([regulator.directions, np.zeros((len(law.A), len(load)))])
+        self.decay = spectral_radius(A)
         settled = np.linalg.solve(np.eye(len(A)) - A, pushed)
-        self.steady_move = np.hstack([law.D @ C - online.lqr.K, law.C]) @ settled
+        self.settled = np.vstack([settled[: G.nx], np.hstack([law.D @ C, law.C]) @ settled])
+        steady_move = self.settled[G.nx :] - online.lqr.K @ self.settled[: G.nx]
 
         Cz, Dz, _ = online.nominal.outputs(online.signals)
+        self._K, self._soft_by_lasting = (
+            online.lqr.K,
+            np.hstack([Cz, Dz])[online.columns[soft.limit]],
+        )
+        self._soft_by_lasting *= soft.sign[:, None]
         Dd, moves, signals = online.nominal.outputs_by_d(online.signals), [], []
         *surprises, last = np.split(surprise, rows)
         coming = 0 * known.B @ last if known else e[:0]  # the response to the d̄ still to come
@@ -72,12 +75,9 @@ class ErrorForecast:
         self.soft_by_reset = self.soft[:, : G.nx] * online.resets
         self.moves[:, : G.nx] -= self.moves_by_reset
         self.soft[:, : G.nx] -= self.soft_by_reset
-        if regulator.stability is None:  # then the tube's feedback alone answers the error
-            self.moves[:, parts[3]] += self.moves[:, : parts[1].stop] @ settled
-            self.moves[:, : parts[3].start] = 0
         # Without reset the plan must offset a lasting error for good, and so must its steady state.
         lasting = self.moves[-G.nu :] * (not online.resets)
-        lasting[:, parts[3]] -= self.steady_move * (not online.resets)
+        lasting[:, parts[3]] -= steady_move * (not online.resets)
         lasting[:, parts[4]] = 0
         self.moves = np.vstack([self.moves - np.tile(lasting, (problem.horizon, 1)), lasting])
 
@@ -89,3 +89,8 @@ class ErrorForecast:
         data = np.concatenate([e, xi, residual, goal.estimate.load, surprise.ravel()])
         by_reset = self.moves_by_reset @ e, self.soft_by_reset @ e
         return (self.moves @ data, self.soft @ data), by_reset
+
+    def of_lasting(self, error: Array) -> Effects:
+        """Return what a lasting (e, ũ) takes from each move, and adds to each soft row."""
+        e, answer = np.split(error, [self._K.shape[1]])
+        return answer - self._K @ e, self._soft_by_lasting @ error

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmpc.analysis.loop import spectral_radius
 from rmpc.certify.records.design import Regulator
 from rmpc.model.signals import measured_matrix
 from rmpc.support.arrays import Array
@@ -24,6 +25,17 @@ class Estimator:
         self._plant, self._drift, self._regulator = nominal.plant, nominal.drift, regulator
         self._C = measured_matrix(nominal.problem) if nominal.problem.measurement else None
         self._idle = self._C is None and not len(regulator.load_gain)
+
+    @property
+    def decay(self) -> float:
+        """The spectral radius of the estimate's error."""
+        G, regulator, loads = self._plant, self._regulator, len(self._regulator.load_gain)
+        C = np.eye(G.nx) if self._C is None else self._C
+        if self._idle or (self._C is not None and regulator.L is None):
+            return 0.0
+        gain = np.vstack([C if regulator.L is None else regulator.L, regulator.load_gain])
+        step = np.block([[G.A, regulator.directions], [np.eye(loads, G.nx + loads, G.nx)]])
+        return spectral_radius(step - step @ gain @ np.pad(C, [(0, 0), (0, loads)]))
 
     def begin(self, x: Array) -> Estimate:
         """Return the estimate before the first measurement."""

@@ -9,68 +9,46 @@ where K x̂ + θ* is the LQR's input, and θ_t the steady-state target. In the v
 `Cost.directions` this is ‖v‖², so that the best plan is a projection onto the constraints.
 """
 
-from typing import NamedTuple
+from enum import IntEnum
+from functools import cached_property
 
 import numpy as np
 
 from rmpc.certify.records.design import Regulator
-from rmpc.model.signals import tracked_matrix
 from rmpc.mpc.cost.error_forecast import ErrorForecast
-from rmpc.mpc.cost.estimator import Estimate
+from rmpc.mpc.cost.goal import Goal, Mode, held
 from rmpc.mpc.cost.penalties import RESET_PRICE, STEADY_PRICE
 from rmpc.mpc.cost.soft import SoftLimits
-from rmpc.mpc.cost.target import Target
+from rmpc.mpc.cost.target import Aim, Target
 from rmpc.mpc.limits.check import OnlineProblem, Plan, StepData
 from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.mpc.limits.widths import History
 from rmpc.support.arrays import Array
 from rmpc.tightening.steady_states import SteadyStates
 
-_NOTICEABLE = 1e-3  # of a tracked output's size: a target this far from its set-point is reported
-_TOLERANCE = 1e-6  # of a solver's cost
-_NEGLIGIBLE = 1e-9  # of a typical cost
+TOLERANCE = 1e-6  # of a solver's cost
+NEGLIGIBLE = 1e-9  # of a typical cost
+OUT_OF_REACH = 1e6  # of its scale: a soft row with this much room is never active
 
 
-class Goal(NamedTuple):
-    """What the cost knows at one step. The last row of `references` and of `forecast` holds.
+class Metric(IntEnum):
+    """What the variables v measure."""
 
-    Attributes:
-        past_q: What is added to q̄ on account of the input before the first step.
-        anchored: Measure each input from the plan's own steady state, as if θ* moved with θ. The
-            cost then falls at every step, which proves convergence, but plans are more timid.
-    """
+    PLAIN = 0
+    """Each input's distance from the LQR's."""
 
-    estimate: Estimate
-    references: Array
-    forecast: Array
-    past_q: Array
-    anchored: bool = False
-
-
-class Aim(NamedTuple):
-    """The steady state for the set-point at the horizon.
-
-    Attributes:
-        theta: θ_t, of the plan.
-        best: θ*, while the set-point and d hold still.
-        correction: What the limits add to it.
-        tracked: Its tracked outputs.
-        blocking: The limits that keep those from the set-point.
-    """
-
-    theta: Array
-    best: Array
-    correction: Array
-    tracked: Array
-    blocking: tuple[str, ...]
+    ANCHORED = 1
+    """Its distance from the terminal feedback about the plan's own steady state."""
 
 
 class Cost:
     """The cost of the plans of one tube.
 
     Attributes:
-        directions: (c, θ) = free + ν·by_reset + directions[anchored]·v[: size].
-        size: The number of those variables. A slack for each soft row follows.
+        size: The number of the variables v. A slack for each soft row follows.
+        unit: A move unit·v costs ‖v‖² typical costs.
+        known_moves, known_outputs: What the known response to d takes from the moves, and adds to
+            `Plan.y`; None without d.
     """
 
     def __init__(
@@ -78,69 +56,99 @@ class Cost:
     ) -> None:
         problem, nominal, G = online.problem, online.nominal, online.nominal.plant
         self.online, self._regulator, self._known, N = online, regulator, known, problem.horizon
-        self._steady = steady = SteadyStates.of(problem, G.A, G.Bu, online.lqr.K, online.lqr.P)
-        typical = np.linalg.norm(np.linalg.inv(steady.unit_move) * nominal.sizes[1])
-        self._target = Target(online, typical * steady.detour, steady.felt)
+        self.steady = steady = SteadyStates.of(problem, G.A, G.Bu, online.lqr.K, online.lqr.P)
+        typical = float(np.linalg.norm(np.linalg.inv(steady.unit_move) * nominal.sizes[1]))
+        self.unit, self.size = typical * steady.unit_move, (N + 1) * G.nu
         self.soft = SoftLimits(online)
-        self._error = ErrorForecast(online, regulator, self.soft, known)
-        self._tracked = tracked_matrix(problem)
-        self._noticeable = _NOTICEABLE * np.abs(self._tracked) @ nominal.sizes[0]
-        self._last_aim: tuple[bytes, Aim] | None = None
-
-        anchored = np.diag(np.r_[np.ones(N), STEADY_PRICE**-0.5])
-        plain = anchored.copy()
-        plain[:N, N] = -anchored[N, N]
-        self.directions = [np.kron(each, typical * steady.unit_move) for each in (plain, anchored)]
-        self._to_v = [np.linalg.inv(each) for each in self.directions]
-        self.size = (N + 1) * G.nu
+        self.target = Target(online, steady, regulator, self.soft, typical)
+        self.error = ErrorForecast(online, regulator, self.soft, known)
+        self._metrics: dict[int, tuple[Array, Array, Array]] = {}
 
         # A target that moves by g(k + j) adds −preview[j]·g(k + j) to θ*(k).
         costate = [steady.unit_move @ steady.unit_move.T @ G.Bu.T]
         while len(costate) < online.steps:
             costate.append(costate[-1] @ steady.Phi.T)
         self._preview = np.array(costate) @ online.lqr.P
+        self.known_moves = self.known_outputs = None
         if known:
-            moves = known.ahead(known.u - steady.K @ known.x, N)
-            self._known_moves = moves.reshape(N * G.nu, -1)
-            outputs = known.ahead(known.outputs(online.signals), online.steps)
-            self._known_outputs = outputs.reshape(-1, outputs.shape[2])
-            C, D, _ = nominal.outputs(online.signals)
-            self._steady_by_d = (C + D @ steady.K) @ steady.by_drift @ G.Bd
-            self._steady_by_d += nominal.outputs_by_d(online.signals)
+            self.known_moves = np.concatenate(known.ahead(known.u - steady.K @ known.x, N))
+            self.known_outputs = np.concatenate(
+                known.ahead(known.outputs(online.signals), online.steps)
+            )
+
+    def directions(self, metric: int) -> Array:
+        """Return U with (c, θ) = free + ν·by_reset + U·v[: size]."""
+        return self._metric(metric)[0]
+
+    def outputs_by_v(self, metric: int) -> Array:
+        """Return the derivative of `Plan.y` with respect to those v."""
+        return self._metric(metric)[2]
+
+    def known_part(self, known: Array, past_q: Array) -> Array:
+        """Return what a measured disturbance and the past input add to `Plan.y`."""
+        online, outputs = self.online, np.zeros(len(self.online.outputs))
+        outputs[online.q_index.reshape(online.steps + 1, -1)] = past_q
+        if self.known_outputs is not None:
+            outputs[: len(self.known_outputs)] += self.known_outputs @ known
+        return outputs
 
     def step_data(
         self, goal: Goal, y: Array, x: Array, xi: Array, history: History, known: Array
     ) -> tuple[StepData, Aim]:
         """Return one step's data, given the nominal state x and the other states of the tube."""
-        online, G = self.online, self.online.prediction
-        outputs = np.zeros(len(online.outputs))
-        outputs[online.q_index.reshape(online.steps + 1, -1)] = goal.past_q
-        aim = self._aim(goal, outputs)
-        moves = (self._best_theta(goal, aim) - aim.theta).ravel()
-        surprise, total = goal.forecast, x
-        if self._known:
-            outputs[: len(self._known_outputs)] += self._known_outputs @ known
-            moves -= self._known_moves @ known
-            surprise = np.vstack([goal.forecast - self._known.frozen(known), goal.forecast[-1]])
-            total = x + self._known.x @ known
-        e = goal.estimate.x - total
-        (by_error, soft), (by_reset, soft_by_reset) = self._error.effects(goal, y, e, xi, surprise)
-
+        online, G, outputs = (
+            self.online,
+            self.online.prediction,
+            self.known_part(known, goal.past_q),
+        )
+        load, lasting = self.lasting(goal)
+        aim = self.target.aim(self.at_horizon(goal), goal.forecast[-1], load, lasting, goal.past_q)
         free, reset = np.zeros((2, len(G.scale)))
-        free[G.start], free[G.moves], free[G.theta], free[-1] = x, moves, aim.theta, 1.0
-        free[G.decisions] -= by_error
-        if online.resets:
-            free[G.start] = goal.estimate.x - (total - x)
-            reset[G.start], reset[G.moves] = -e, -by_reset
+        free[G.start], free[G.theta], free[-1] = x, aim.theta, 1.0
+        soft_by_reset = np.zeros(len(self.soft.index))
+        if goal.mode is Mode.ANCHORED:
+            free[G.moves] = self._to_terminal @ free
+            soft = -OUT_OF_REACH * self.soft.scale
+            return StepData(
+                free, reset, history, outputs, soft, soft_by_reset, Metric.ANCHORED
+            ), aim
+
+        free[G.moves] = (self._best_theta(goal, aim, load) - aim.theta).ravel()
+        if self.known_moves is not None:
+            free[G.moves] -= self.known_moves @ known
+        if goal.mode is Mode.DETACHED:
+            move, soft = self.error.of_lasting(lasting)
+            free[G.moves] -= np.tile(move, online.problem.horizon)
+        else:
+            surprise, total = goal.forecast, x
+            if self._known:
+                surprise = np.vstack([surprise - self._known.frozen(known), surprise[-1]])
+                total = x + self._known.x @ known
+            e = goal.estimate.x - total
+            (moves, soft), (by_reset, soft_by_reset) = self.error.effects(goal, y, e, xi, surprise)
+            free[G.decisions] -= moves
+            if online.resets:
+                free[G.start] = goal.estimate.x - (total - x)
+                reset[G.start], reset[G.moves] = -e, -by_reset
         if len(soft):
             steady = online.outputs[:, G.theta] @ aim.theta + online.outputs[:, -1] + outputs
             soft = soft + self.soft.margins(steady)
-        return StepData(free, reset, history, outputs, soft, soft_by_reset, goal.anchored), aim
+        return StepData(free, reset, history, outputs, soft, soft_by_reset), aim
+
+    def lasting(self, goal: Goal) -> tuple[Array, Array]:
+        """Return the load that the cost goes by, and the lasting part of (e, ũ)."""
+        if goal.mode is Mode.ANSWERING:
+            return goal.estimate.load, self.error.settled @ goal.estimate.load
+        return goal.lasting[len(self.error.settled) :], goal.lasting[: len(self.error.settled)]
+
+    def at_horizon(self, goal: Goal) -> Array:
+        """Return the set-point that the target is for."""
+        return goal.references[min(self.online.problem.horizon, len(goal.references) - 1)]
 
     def v(self, plan: Plan, now: StepData) -> Array:
         """Return the variables of a plan, with its slacks."""
         off = (plan.xi - now.free - plan.nu * now.by_reset)[self.online.prediction.decisions]
-        return np.concatenate([self._to_v[now.anchored] @ off, self.soft.slacks(plan, now)])
+        return np.concatenate([self._metric(now.metric)[1] @ off, self.soft.slacks(plan, now)])
 
     def value(self, plan: Plan, now: StepData) -> float:
         """Return the cost of a plan, in units of a typical one."""
@@ -148,56 +156,45 @@ class Cost:
 
     def no_dearer(self, plan: Plan, other: Plan, now: StepData) -> bool:
         """Tell whether a plan costs at most what another does, within a solver's tolerance."""
-        return self.value(plan, now) <= (1 + _TOLERANCE) * self.value(other, now) + _NEGLIGIBLE
+        return self.value(plan, now) <= (1 + TOLERANCE) * self.value(other, now) + NEGLIGIBLE
 
-    def _aim(self, goal: Goal, known: Array) -> Aim:
-        reference, d, load = self._at_horizon(goal), goal.forecast[-1], goal.estimate.load
-        key = b"".join(part.tobytes() for part in (reference, d, load, goal.past_q))
-        if (last := self._last_aim) and last[0] == key:
-            return last[1]
-        steady, nominal = self._steady, self.online.nominal
-        wanted = steady.nearest(reference, nominal.drift)[0] + self._regulator.theta_by_load @ load
-        # The plan's own steady state lies off the true one by the steady error.
-        own = wanted - self._error.steady_move @ load
-        theta, blocking = self._target.nearest(own, known)
-        correction = theta - own
-        if self._known:  # θ_t must suit every d, so it is a way out and no aim
-            wanted, correction = wanted + steady.theta_by_drift @ nominal.plant.Bd @ d, 0 * theta
-            held = own + steady.theta_by_drift @ nominal.plant.Bd @ d
-            blocking = self._target.broken_under(held, self._steady_by_d @ d)
-        elif (np.abs(self._tracked @ steady.by_theta @ correction) <= self._noticeable).all():
-            blocking = []
-        drift = nominal.drift + nominal.plant.Bd @ d + self._regulator.directions @ load
-        best = wanted + correction
-        x = steady.by_theta @ best + steady.by_drift @ drift
-        names = tuple(self.online.limits[i].name for i in blocking)
-        self._last_aim = key, (aim := Aim(theta, best, correction, self._tracked @ x, names))
-        return aim
+    def _metric(self, metric: int) -> tuple[Array, Array, Array]:
+        """Return U, its inverse, and what it makes of `Plan.y`."""
+        if metric not in self._metrics:
+            G, N = self.online.prediction, self.online.problem.horizon
+            shape = np.diag(np.r_[np.ones(N), STEADY_PRICE**-0.5])
+            if metric == Metric.PLAIN:  # θ then moves no input before the horizon
+                shape[:N, N] = -shape[N, N]
+            U = np.kron(shape, self.unit)
+            if metric == Metric.ANCHORED:
+                U[: -len(self.unit)] += self._to_terminal[:, G.decisions] @ U
+            by_v = self.online.outputs[:, G.decisions] @ U
+            self._metrics[metric] = U, np.linalg.inv(U), by_v
+        return self._metrics[metric]
 
-    def _at_horizon(self, goal: Goal) -> Array:
-        return goal.references[min(self.online.problem.horizon, len(goal.references) - 1)]
+    @cached_property
+    def _to_terminal(self) -> Array:
+        """What to add to the moves of a ξ, so that they count from the terminal feedback."""
+        online, G = self.online, self.online.prediction
+        nx, N = online.problem.plant.nx, online.problem.horizon
+        distance = G.x[: N * nx].toarray().reshape(N, nx, -1) - G.steady[:nx].toarray()
+        turned = np.concatenate((online.tube.terminal.K - online.lqr.K) @ distance)
+        return np.linalg.solve(np.eye(len(turned)) - turned[:, G.moves], turned)
 
-    def _best_theta(self, goal: Goal, aim: Aim) -> Array:
+    def _best_theta(self, goal: Goal, aim: Aim, load: Array) -> Array:
         """Return θ*, with a row per step of the horizon."""
-        steady, nominal, N = self._steady, self.online.nominal, self.online.problem.horizon
+        steady, nominal, N = self.steady, self.online.nominal, self.online.problem.horizon
         rows = min(max(len(goal.references), len(goal.forecast)), self.online.steps + 1)
         if rows == 1:
             return held(aim.best[None], N)
         references, forecast = held(goal.references, rows), held(goal.forecast, rows)
         drifts = nominal.drift + forecast @ nominal.plant.Bd.T
         theta = references @ steady.theta_by_reference.T + drifts @ steady.theta_by_drift.T
-        theta += self._regulator.theta_by_load @ goal.estimate.load
+        theta += self._regulator.theta_by_load @ load
         if aim.correction.any():
-            theta[(references == self._at_horizon(goal)).all(axis=1)] += aim.correction
+            theta[(references == self.at_horizon(goal)).all(axis=1)] += aim.correction
         x = theta @ steady.by_theta.T + drifts @ steady.by_drift.T
         g = x[:-1] - x[1:]
         for k in range(min(N, len(g))):
             theta[k] -= np.tensordot(self._preview[: len(g) - k], g[k:], ((0, 2), (0, 1)))
         return held(theta, N)
-
-
-def held(rows: Array, count: int) -> Array:
-    """Return so many rows: the first ones, or all of them and then the last again."""
-    if len(rows) == 1:
-        return rows.repeat(count, axis=0)
-    return rows[np.minimum(np.arange(count), len(rows) - 1)]

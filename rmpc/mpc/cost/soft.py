@@ -6,7 +6,7 @@ from rmpc.mpc.cost.penalties import SLACK_PRICE
 from rmpc.mpc.limits.check import OnlineProblem, Plan, StepData
 from rmpc.support.arrays import Array
 
-_BACK_OFF = 1e-4  # of the scale: more than the price lets an avoidable slack become
+BACK_OFF = 1e-4  # of the scale: more than the price lets an avoidable slack become
 _WIDEST = 0.45  # of a two-sided range, for each of its margins
 
 
@@ -18,6 +18,7 @@ class SoftLimits:
     Attributes:
         index, sign, scale: For each row: its place in `Plan.y`, its side and its signal's scale.
         step, limit: For each row, which it is.
+        bounds, margin, gains, widest: Its margin is margin + gains·|q_s|, but at most `widest`.
         steps: The rows lie within so many steps.
     """
 
@@ -36,19 +37,19 @@ class SoftLimits:
         self.step, self.limit = step, limit
         self.index, self.steps = online.z_index[step, limit], int(step.max(initial=0)) + 1
         self.sign, self.scale = online.sign[limit], online.scale[limit]
-        self._bounds = online.bounds[limit] - _BACK_OFF * self.scale
+        self.bounds = online.bounds[limit] - BACK_OFF * self.scale
 
         reply, column = first[limit], online.columns[limit]
-        self._margin = online.widths.by_disturbance[reply, column]
-        self._gains = online.widths.impulse.cumsum(axis=0)[reply, column]
+        self.margin = online.widths.by_disturbance[reply, column]
+        self.gains = online.widths.impulse.cumsum(axis=0)[reply, column]
         self._steady_q = online.q_index[len(online.q_index) - problem.plant.nq :]
         sides, span = np.bincount(online.columns), np.bincount(online.columns, online.bounds)
-        self._widest = np.where(sides == 2, _WIDEST * span, np.inf)[column]
+        self.widest = np.where(sides == 2, _WIDEST * span, np.inf)[column]
 
     def margins(self, steady: Array) -> Array:
         """Return margin − sign·bound for each row, given the `Plan.y` of the target."""
-        margin = self._margin + self._gains @ np.abs(steady.take(self._steady_q))
-        return np.minimum(margin, self._widest) - self._bounds
+        margin = self.margin + self.gains @ np.abs(steady.take(self._steady_q))
+        return np.minimum(margin, self.widest) - self.bounds
 
     def excess(self, y: Array, nu: float, now: StepData) -> Array:
         """Return the left side of each row, in units of its scale."""

@@ -1,77 +1,162 @@
 """The steady-state target: the safe steady state that is nearest to a set-point."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from rmpc.certify.records.design import Regulator
+from rmpc.model.signals import tracked_matrix
 from rmpc.mpc.backends.daqp import least_distance
-from rmpc.mpc.limits.check import OnlineProblem
+from rmpc.mpc.cost.soft import BACK_OFF, SoftLimits
+from rmpc.mpc.limits.check import INTERIOR, OnlineProblem
 from rmpc.support.arrays import Array
+from rmpc.tightening.steady_states import SteadyStates
 
-_SPARE = 1.5  # times what a steady state must leave, so that a plan at the target passes at once
-_TOLERANCE = 1e-3  # of what a steady state must leave
-_RESTARTS = 3  # each leaves a millionth of the miss that the tie-break causes
-_ROUNDS = 50  # of cuts; each adds one pattern of the signs of q_s
+SPARE = 1.5  # times what a steady state must leave, so that a plan at the target passes at once
+TOLERANCE = 1e-3  # of what a steady state must leave
+RESTARTS = 3  # each leaves a millionth of the miss that the tie-break causes
+ROUNDS = 50  # of cuts; each adds one pattern of the signs of q_s
+SOFTNESS = 1e-4  # passing a soft limit by this share of its scale counts as one typical miss
+_NOTICEABLE = 1e-3  # of a tracked output's size: a target this far from its set-point is reported
+
+
+class Aim(NamedTuple):
+    """The steady state for the set-point at the horizon.
+
+    Attributes:
+        theta: θ_t, of the plan.
+        best: θ*, while the set-point and d hold still.
+        correction: What the limits add to it.
+        asked: The part of it that the set-point and d ask for.
+        x, u, tracked: The true steady state that is safe under this d, and its tracked outputs.
+        blocking: The limits that keep those from the set-point.
+    """
+
+    theta: Array
+    best: Array
+    correction: Array
+    asked: Array
+    x: Array
+    u: Array
+    tracked: Array
+    blocking: tuple[str, ...]
 
 
 class Target:
-    """The row of the steady state, sign·z_s + margin + gains·|q_s| ≤ sign·bound, in terms of θ."""
+    """A row sign·z_s + gains·|q_s| ≤ room for each limit, in terms of θ.
 
-    def __init__(self, online: OnlineProblem, detour: Array, felt: int) -> None:
-        G, nq = online.prediction, online.problem.plant.nq
-        self._detour, self._felt, self._online = detour, felt, online
+    The row of a hard limit speaks of the plan. That of a soft one speaks of the true signal, and
+    gives way if it must. A target within the soft limits keeps the loop from pressing on them.
+
+    Attributes:
+        limits, room, gains, reserve: For each row: its limit, and the part of the margin for d.
+        hard: The number of rows of hard limits, which come first.
+        detour: θ + detour·v misses the set-point by ‖v‖ typical sizes.
+        outputs, by_d: Give the steady (signals, q) from (θ, 1), and what a held d adds.
+        noticeable: For each tracked output, the least miss that is reported.
+    """
+
+    def __init__(
+        self,
+        online: OnlineProblem,
+        steady: SteadyStates,
+        regulator: Regulator,
+        soft: SoftLimits,
+        typical: float,
+    ) -> None:
+        nominal, G, T, each = online.nominal, online.nominal.plant, online.steps, len(online.sizes)
+        self._online, self._steady, self._regulator = online, steady, regulator
+        self.detour, self.tracked = typical * steady.detour, tracked_matrix(online.problem)
+        self.noticeable = _NOTICEABLE * np.abs(self.tracked) @ nominal.sizes[0]
+        y = online.outputs[T * each : (T + 1) * each]
+        self.outputs = np.column_stack([y[:, online.prediction.theta], y[:, -1]])
+        C, D, _ = nominal.outputs(online.signals)
+        self._by_error = np.hstack([C, D])
+        self.by_d = (C + D @ steady.K) @ steady.by_drift @ G.Bd
+        self.by_d += nominal.outputs_by_d(online.signals)
+
         hard = np.flatnonzero(np.isfinite(online.ceiling[-1]))
-        self._hard, self._scale = hard, online.scale[hard]
-        self._z_index = online.z_index[-1, hard]
-        self._q_index = online.q_index[len(online.q_index) - nq :]
-        by_steady_q = online.widths.linear[:, len(online.q_index) - nq : len(online.q_index)]
-        self._gains = by_steady_q[online.width_index[-1, hard]]
-        self._room = (online.bounds - online.margin[-1, online.columns])[hard]
-        self._room -= _SPARE * online.back_off[-1, hard]
-        self._reserve = online.reserve[-1, online.columns][hard]
-        self._z, self._q = (online.outputs[at] for at in (self._z_index, self._q_index))
-        self._z = online.sign[hard, None] * self._z
-        self._theta = G.theta
+        limits, first = np.unique(soft.limit, return_index=True)
+        self.limits, self.hard = np.r_[hard, limits], len(hard)
+        room = online.bounds - online.margin[-1, online.columns] - SPARE * online.back_off[-1]
+        soft_room = soft.bounds - np.minimum(soft.margin, soft.widest) - BACK_OFF * soft.scale
+        self.room = np.r_[room[hard], soft_room[first]]
+        self.gains = np.vstack([online.widths.whole[online.columns[hard]], soft.gains[first]])
+        self.reserve = np.r_[online.reserve[-1, online.columns[hard]], 0.0 * first]
+        self._columns, self._sign = online.columns[self.limits], online.sign[self.limits]
+        self._scale = online.scale[self.limits]
+        self._last: tuple[bytes, Aim] | None = None
 
-    def nearest(self, theta: Array, known: Array) -> tuple[Array, list[int]]:
-        """Return the safe θ nearest to this one, and the limits that hold it back.
+    def aim(self, reference: Array, d: Array, load: Array, error: Array, past_q: Array) -> Aim:
+        """Return the aim, given the lasting (e, ũ) by which the truth lies off the plan."""
+        key = b"".join(part.tobytes() for part in (reference, d, load, error, past_q))
+        if (last := self._last) and last[0] == key:
+            return last[1]
+        nominal = self._online.nominal
+        known = np.r_[np.zeros(len(self.outputs) - len(past_q)), past_q]
+        self._last = key, (aim := self.under(reference, d, load, error, known, nominal.drift))
+        return aim
+
+    def under(
+        self, reference: Array, d: Array, load: Array, error: Array, known: Array, drift: Array
+    ) -> Aim:
+        """Return the aim under a drift. `known` is added to the steady (signals, q) of each θ."""
+        steady, G, regulator = self._steady, self._online.nominal.plant, self._regulator
+        asked, for_d = steady.nearest(reference, drift)[0], steady.theta_by_drift @ G.Bd @ d
+        wanted = asked + regulator.theta_by_load @ load
+        own = wanted - (error[G.nx :] - steady.K @ error[: G.nx])
+        room = self.room.copy()
+        room[self.hard :] -= (self._sign * (self._by_error @ error)[self._columns])[self.hard :]
+        if G.nd:  # θ_t must suit every d, so it is a way out, and the cost aims at the set-point
+            theta, correction = self._nearest(own, known, room[: self.hard])[0], 0 * own
+            own, known, room = own + for_d, known + self.by_d @ d, room + self.reserve
+        safe, blocking = self._nearest(own, known, room)
+        if not G.nd:
+            theta, correction = safe, safe - own
+        if (np.abs(self.tracked @ steady.by_theta @ (safe - own)) <= self.noticeable).all():
+            blocking = []
+        reached = wanted + for_d + safe - own
+        x = steady.by_theta @ reached
+        x += steady.by_drift @ (drift + G.Bd @ d + regulator.directions @ load)
+        names = tuple(self._online.limits[i].name for i in blocking)
+        best, u = wanted + for_d + correction, steady.K @ x + reached
+        return Aim(theta, best, correction, asked + for_d, x, u, self.tracked @ x, names)
+
+    def _nearest(self, theta: Array, known: Array, room: Array) -> tuple[Array, list[int]]:
+        """Return the nearest θ that keeps as many rows as `room` has, and the limits that bind.
 
         The set-point comes first, and the stage cost only breaks ties. So that this stays true far
         from the origin, the directions that the set-point leaves open start afresh from the result.
         """
-        for _ in range(_RESTARTS):
-            best, v, blocking = self._projected(theta, known)
-            if not v[self._felt :].any():
+        open_ = slice(self._steady.felt, len(theta))
+        for _ in range(RESTARTS):
+            best, v, rows = self._projected(theta, known, room)
+            if not v[open_].any():
                 break
-            theta = theta + self._detour[:, self._felt :] @ v[self._felt :]
-        return best, blocking
+            theta = theta + self.detour[:, open_] @ v[open_]
+        return best, sorted(set(self.limits[rows].tolist()))
 
-    def _projected(self, theta: Array, known: Array) -> tuple[Array, Array, list[int]]:
-        q_known = known.take(self._q_index)
-        rows, A, upper = list[int](), np.zeros((0, len(theta))), np.zeros(0)
-        best, v, multipliers = theta, np.zeros(len(theta)), np.zeros(0)
-        for _ in range(_ROUNDS):
-            excess, q = self._excess(best, 0.0, q_known)
-            broken = np.flatnonzero(excess > _TOLERANCE * self._online.back_off[-1, self._hard])
-            if not len(broken):
+    def _projected(self, theta: Array, known: Array, room: Array) -> tuple[Array, Array, list[int]]:
+        nu, count, signals = len(theta), len(room), len(self._online.signals)
+        sign, columns, gains, scale = (
+            each[:count] for each in (self._sign, self._columns, self.gains, self._scale)
+        )
+        slacks = -SOFTNESS * np.eye(count)[:, self.hard :]
+        rows, best, v = list[int](), theta, np.zeros(nu + slacks.shape[1])
+        A, upper, multipliers = np.zeros((0, len(v))), np.zeros(0), np.zeros(0)
+        for _ in range(ROUNDS):
+            y = self.outputs[:, :nu] @ best + self.outputs[:, nu] + known
+            excess = (sign * y[columns] + gains @ np.abs(y[signals:]) - room) / scale
+            excess += slacks @ v[nu:]
+            if not len(broken := np.flatnonzero(excess > TOLERANCE * INTERIOR)):
                 break
-            slope = self._z[broken] + (self._gains[broken] * np.sign(q)) @ self._q
-            cuts = slope[:, self._theta] @ self._detour / self._scale[broken, None]
-            A = np.vstack([A, cuts])
-            upper = np.r_[upper, cuts @ v - excess[broken] / self._scale[broken]]
-            rows += self._hard[broken].tolist()
+            slope = sign[broken, None] * self.outputs[columns[broken], :nu]
+            slope += (gains[broken] * np.sign(y[signals:])) @ self.outputs[signals:, :nu]
+            cuts = np.hstack([slope @ self.detour / scale[broken, None], slacks[broken]])
+            A, upper = np.vstack([A, cuts]), np.r_[upper, cuts @ v - excess[broken]]
+            rows += broken.tolist()
             if (found := least_distance(A, upper)) is None:  # the plan's own rows still decide
-                return best, 0 * v, sorted(set(rows))
+                return best, 0 * v, rows
             v, multipliers = found
-            best = theta + self._detour @ v
-        return best, v, sorted({row for row, y in zip(rows, multipliers, strict=False) if y > 0})
-
-    def broken_under(self, theta: Array, by_d: Array) -> list[int]:
-        """Return the limits that a steady state breaks if d holds still and adds `by_d` to it."""
-        online, count = self._online, len(self._online.signals)
-        z = (online.sign * by_d[online.columns])[self._hard]
-        excess = self._excess(theta, z - self._reserve, by_d[count:])[0]
-        return self._hard[excess > 2 * _SPARE * online.back_off[-1, self._hard]].tolist()
-
-    def _excess(self, theta: Array, z: Array | float, q: Array) -> tuple[Array, Array]:
-        q = q + self._q[:, self._theta] @ theta + self._q[:, -1]
-        z = z + self._z[:, self._theta] @ theta + self._z[:, -1]
-        return z + self._gains @ np.abs(q) - self._room, q
+            best = theta + self.detour @ v[:nu]
+        return best, v, [row for row, y in zip(rows, multipliers, strict=False) if y > 0]

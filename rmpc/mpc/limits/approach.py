@@ -14,11 +14,11 @@ from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array
 
 # Shares of a bound, each well above rounding and well below the next, up to the proved BACK_OFF.
-_ON_THE_LIMIT = 1e-9  # a state that passes a limit or a prediction by this is taken to lie on it
-_ACCEPTED = BACK_OFF / 10  # a solver's input must leave this
-_ASKED = BACK_OFF / 2  # the solver is asked to leave this
-_ROUNDING = 1e-11  # of the operating point, which each measurement was the difference from
-_FARTHEST = 1e100  # a wild measurement is cut to this, so that nothing overflows
+ON_THE_LIMIT = 1e-9  # a state that passes a limit or a prediction by this is taken to lie on it
+ACCEPTED = BACK_OFF / 10  # a solver's input must leave this
+ASKED = BACK_OFF / 2  # the solver is asked to leave this
+ROUNDING = 1e-11  # of the operating point, which each measurement was the difference from
+FARTHEST = 1e100  # a wild measurement is cut to this, so that nothing overflows
 
 
 class Promise(NamedTuple):
@@ -43,11 +43,11 @@ class VertexModels:
         plant, limits = problem.plant, [limit for limit in problem.limits if not limit.soft]
         signals, signs = [m.signal for m in limits], np.array([m.sign for m in limits])[:, None]
         bounds, point = np.array([m.sign * m.bound for m in limits]), np.r_[center, center_input]
-        self._w, self._one = unit_balls(problem.disturbance, plant.nw), len(point)
+        self.w, self._one = unit_balls(problem.disturbance, plant.nw), len(point)
 
         def about_center(on_z: Array, on_w: Array, less: Array) -> Array:
-            constant = on_z @ point + on_w @ self._w.center - less
-            return np.column_stack([on_z, constant, on_w @ self._w.factor])
+            constant = on_z @ point + on_w @ self.w.center - less
+            return np.column_stack([on_z, constant, on_w @ self.w.factor])
 
         steps, excesses = [], []
         for gain in vertex_gains(problem) or ():
@@ -66,7 +66,7 @@ class VertexModels:
     def worst(self, rows: Array) -> Array:
         """Return the largest value of rows·(0, 1, v) over v."""
         on_v = rows[..., self._one + 1 :]
-        norms = (np.linalg.norm(on_v[..., block], axis=-1) for block in self._w.blocks)
+        norms = (np.linalg.norm(on_v[..., block], axis=-1) for block in self.w.blocks)
         return sum(norms, rows[..., self._one])
 
     def leading_into(self, faces: Array) -> tuple[Array, Array]:
@@ -83,14 +83,14 @@ class Approach:
         self.polytopes, form = polytopes, vertex_form(problem, polytopes.q_max)
         self.models = VertexModels(form, polytopes.center, polytopes.center_input)
         self._rows = [self.models.leading_into(each.faces) for each in polytopes.sets]
-        self._input_size = np.abs(np.vstack([each.inputs for each in polytopes.sets])).max(axis=0)
-        self._input_size[self._input_size == 0] = 1.0
-        self._state_size = np.abs(polytopes.sets[-1].vertices).max(axis=0)
+        self.input_size = np.abs(np.vstack([each.inputs for each in polytopes.sets])).max(axis=0)
+        self.input_size[self.input_size == 0] = 1.0
+        self.state_size = np.abs(polytopes.sets[-1].vertices).max(axis=0)
 
     def level(self, x: Array) -> int | None:
         """Return the least k with x in Sₖ, or None. A state on a limit counts."""
         xi = self._from_center(x)
-        if not (self.models.state_rows @ xi <= 1 + _ON_THE_LIMIT).all():
+        if not (self.models.state_rows @ xi <= 1 + ON_THE_LIMIT).all():
             return None
         holding = (k for k, each in enumerate(self.polytopes.sets) if (each.faces @ xi <= 1).all())
         return next(holding, None)
@@ -121,8 +121,8 @@ class Approach:
 
     def contradicts(self, promise: Promise, x: Array, operating_point: Array) -> bool:
         """Tell whether a state breaks the last step's promise by more than rounding."""
-        size = self._state_size + np.abs(self.polytopes.center) + np.abs(x)
-        slack = _ON_THE_LIMIT * size + _ROUNDING * np.abs(operating_point)
+        size = self.state_size + np.abs(self.polytopes.center) + np.abs(x)
+        slack = ON_THE_LIMIT * size + ROUNDING * np.abs(operating_point)
         if (x < promise.low - slack).any() or (x > promise.high + slack).any():
             return True
         if promise.level is None:
@@ -131,16 +131,16 @@ class Approach:
         return level is None or level > promise.level
 
     def _from_center(self, x: Array) -> Array:
-        return np.clip(x, -_FARTHEST, _FARTHEST) - self.polytopes.center
+        return np.clip(x, -FARTHEST, FARTHEST) - self.polytopes.center
 
     def _nearest(self, xi: Array, level: int, wanted: Array) -> Array | None:
         """Minimise ‖(u − wanted)/size‖ subject to G (ξ, u) ≤ g, and check the result."""
-        (G, g), size = self._rows[level - 1], self._input_size
+        (G, g), size = self._rows[level - 1], self.input_size
         A, room = G[:, len(xi) :] * size, g - G[:, : len(xi)] @ xi
         u, lower = wanted / size, np.full(len(room), -1e30)
-        if not (A @ u <= room - _ASKED).all():
-            u = daqp.solve(np.eye(len(u)), -u, A, room - _ASKED, lower, primal_tol=_ACCEPTED)[0]
-        return u * size if (A @ u <= room - _ACCEPTED).all() else None
+        if not (A @ u <= room - ASKED).all():
+            u = daqp.solve(np.eye(len(u)), -u, A, room - ASKED, lower, primal_tol=ACCEPTED)[0]
+        return u * size if (A @ u <= room - ACCEPTED).all() else None
 
 
 def interpolated(polytope: ReachableSet, xi: Array) -> Array:

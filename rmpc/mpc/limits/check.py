@@ -40,7 +40,7 @@ class StepData(NamedTuple):
         free, by_reset: The plan of least cost is ξ = free + ν·by_reset, if no limit binds.
         known: What a measured disturbance and the past input add to `Plan.y`.
         soft, soft_by_reset: What the predicted error adds to each row of the soft limits, likewise.
-        anchored: The cost measures the inputs from the plan's own steady state; see `Cost`.
+        metric: Which of the cost's `directions` measure the distance from that plan.
     """
 
     free: Array
@@ -49,7 +49,7 @@ class StepData(NamedTuple):
     known: Array
     soft: Array = np.zeros(0)
     soft_by_reset: Array = np.zeros(0)
-    anchored: bool = False
+    metric: int = 0
 
 
 class Proposal(NamedTuple):
@@ -177,7 +177,7 @@ class OnlineProblem:
         values, rows = C @ x + Dw @ self.nominal.w, []
         if d is not None:
             values += self.nominal.outputs_by_d(self.signals)[: len(values)] @ d
-        for limit, column, fixed in zip(self.limits, self.columns, self._fixed_now, strict=True):
+        for limit, column, fixed in zip(self.limits, self.columns, self.fixed_now, strict=True):
             if fixed and not limit.soft:
                 bound = known[limit.signal]
                 first = bound.growth[0] if len(bound.growth) else bound.margin
@@ -190,7 +190,7 @@ class OnlineProblem:
         return signal_rows(self.problem, self.signals)
 
     @cached_property
-    def _fixed_now(self) -> Array:
+    def fixed_now(self) -> Array:
         """For each limit, whether its signal is a function of the present state and w alone."""
         _, Du, Dp, _ = self._rows
         fixed = np.r_[~Du.any(axis=1) & ~Dp.any(axis=1), np.zeros(self.limited, bool)]
@@ -240,7 +240,7 @@ class OnlineProblem:
         moved = self.widths.linear @ np.r_[decided[self.q_index], np.ones(len(self.groups))] > 0
         self.movable = decided[self.z_index] | moved[self.width_index]
         self.ceiling = np.tile(self.bounds, (len(self.movable), 1))
-        self.ceiling[0, self._fixed_now] = np.inf
+        self.ceiling[0, self.fixed_now] = np.inf
         self.ceiling[:, np.array([limit.soft for limit in self.limits], dtype=bool)] = np.inf
         self.back_off = np.tile(BACK_OFF * self.scale, (len(self.movable), 1))
         self.back_off[-1] = INTERIOR * self.scale

@@ -61,6 +61,10 @@ class KnownResponse:
         """Return the state with its last d̄. Clipping a forecast to the range only improves it."""
         return state + self.B @ np.clip(d, -self.half_widths, self.half_widths)
 
+    def revised(self, state: Array, forecast: Array) -> Array:
+        """Return what a forecast would change in d̄."""
+        return np.clip(forecast, -self.half_widths, self.half_widths) - self.frozen(state)
+
     def frozen(self, state: Array) -> Array:
         """Return d̄, with a row per step."""
         return state[len(self.x) :].reshape(self.preview + 1, -1)

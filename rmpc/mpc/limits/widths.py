@@ -37,6 +37,7 @@ class Widths:
     Attributes:
         last: T + J, the last finite step.
         margin: m; `by_disturbance` is its part without the plan's q.
+        growth, own_growth: What each of those two gains from a step to the next.
         impulse: f, by lag, signal and channel of q; `whole` is its sum over all lags.
     """
 
@@ -69,8 +70,8 @@ class Widths:
             self.margin = np.minimum(self.margin + f.cumsum(axis=0) @ q_max, totals)
             self.margin[T:] = totals
             self.by_disturbance, f = np.minimum(self.by_disturbance, self.margin), 0 * f
-        self._growth = self.margin[self.later] - self.margin
-        self._own_growth = self.by_disturbance[self.later] - self.by_disturbance
+        self.growth = self.margin[self.later] - self.margin
+        self.own_growth = self.by_disturbance[self.later] - self.by_disturbance
         rates = np.array([bound.rate for bound in bounds])
         self.impulse, self._decay = f, self._shrinking(rates)
         self._f_next = np.concatenate([f[1 : last + 2], 0 * f[:2]])
@@ -101,10 +102,10 @@ class Widths:
     def advance(self, past: History, nu: float, a: Array, b: Array | None) -> History:
         """Return the history one step later, given this step's |a| and b."""
         decay = nu * self._decay
-        total = past.total.take(self.later, 0) * decay + self._growth
+        total = past.total.take(self.later, 0) * decay + self.growth
         if not a.size:
             return History(total, total, None)
-        disturbed = past.disturbed.take(self.later, 0) * decay + self._own_growth
+        disturbed = past.disturbed.take(self.later, 0) * decay + self.own_growth
         energy = None
         if past.energy is not None and b is not None:
             energy = past.energy.take(self.later, 0) * (nu * nu * self._energy_decay)

@@ -1,5 +1,6 @@
 """One run inside one tube: the nominal state, the history and the tube's feedback."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from rmpc.certify.records.design import tube_feedback
 from rmpc.model.constraints import Limit
 from rmpc.model.signals import measured_matrix, signal_rows
-from rmpc.mpc.cost.objective import Aim, Goal
+from rmpc.mpc.cost.goal import Goal, Mode
+from rmpc.mpc.cost.target import Aim
 from rmpc.mpc.limits.check import Plan, Proposal, StepData
 from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.mpc.limits.widths import History
@@ -15,7 +17,7 @@ from rmpc.mpc.planner import Planner
 from rmpc.support.arrays import Array
 
 _NEGLIGIBLE = 1e-9  # of a signal's size: no smaller excursion counts
-_ROUNDING = 1e-11  # of the terms that a prediction is the sum of, summed over the loop's memory
+ROUNDING = 1e-11  # of the terms that a prediction is the sum of, summed over the loop's memory
 
 
 class TubeState(NamedTuple):
@@ -43,15 +45,29 @@ class Start(NamedTuple):
     goal: Goal
 
 
+class Followed(NamedTuple):
+    """A plan that was applied, with the known response and the data that it was made for."""
+
+    known: Array
+    now: StepData
+    plan: Plan
+
+
 class TubeLaw:
-    """u = ū + u_d + feedback(y − C (x̄ + x_d)), and the watch over the tube's promise."""
+    """u = ū + u_d + feedback(y − C (x̄ + x_d)), and the watch over the tube's promise.
+
+    Attributes:
+        watch, watched: Give the error of some bounded signals from (y − C x̄, ξ), and say which.
+        negligible: For each, the excursion that does not count.
+    """
 
     def __init__(self, planner: Planner, known: KnownResponse | None, rounding: Array) -> None:
         """`rounding` is the size of the numbers that each measurement was the difference of."""
         self.planner, self.online, self.known = planner, planner.online, known
+        self.cost = planner.cost
         online, problem, tube = planner.online, planner.online.problem, planner.online.tube
-        self._feedback = tube_feedback(problem, tube.K, tube.L, tube.center)
-        self._C = measured_matrix(problem)
+        self.feedback = tube_feedback(problem, tube.K, tube.L, tube.center)
+        self.C = measured_matrix(problem)
         G, nx, nu = online.prediction, problem.plant.nx, problem.plant.nu
         self._u, self._x_next = G.u[:nu].toarray(), G.x[nx : 2 * nx].toarray()
         self._shown = len(problem.limits)
@@ -69,7 +85,20 @@ class TubeLaw:
         """Return the state of a run that has no past."""
         known = self.known.begin(start.goal.forecast) if self.known else np.zeros(0)
         x = start.x - self.known.x @ known if self.known else start.x
-        return TubeState(x, np.zeros(len(self._feedback.A)), known, self.online.widths.start)
+        return TubeState(x, np.zeros(len(self.feedback.A)), known, self.online.widths.start)
+
+    def first(
+        self, start: Start, *, insist: bool = True
+    ) -> tuple[TubeState, StepData, Aim, Plan] | None:
+        """Return a run's state with the data and the plan of its first step, if there is one."""
+        state = self.begin(start)
+        now, aim = self.step_data(state, start.y, start.goal)
+        plan = self.planner.first(now, insist=insist)
+        return plan and (state, now, aim, plan)
+
+    def planner_for(self, goal: Goal) -> Planner:
+        """Return the planner of a mode: only plans that answer the error may reset."""
+        return self.planner if goal.mode is Mode.ANSWERING else self._without_reset
 
     def revealed(self, state: TubeState, forecast: Array) -> TubeState:
         """Return the state with the d̄ that has just come within the preview."""
@@ -79,7 +108,7 @@ class TubeLaw:
 
     def expected(self, state: TubeState) -> Array:
         """Return the measurement that the plan predicts."""
-        return self._C @ (state.x + self.known.x @ state.known if self.known else state.x)
+        return self.C @ (state.x + self.known.x @ state.known if self.known else state.x)
 
     def has_left(self, state: TubeState, y: Array) -> bool:
         """Tell whether a measurement, or a signal that it fixes, lies outside the tube."""
@@ -87,16 +116,16 @@ class TubeLaw:
         if state.history.energy is not None:
             width = width + np.sqrt(state.history.energy[0])
         error = np.concatenate([y - self.expected(state), state.xi])
-        excess = np.abs(self._watch @ error) - width.take(self._watched) - self._negligible
+        excess = np.abs(self.watch @ error) - width.take(self.watched) - self.negligible
         if (excess <= 0).all():
             return False
         terms = np.abs(state.x) + np.abs(self._x_next[:, : len(state.x)]) @ np.abs(state.x)
-        terms = np.r_[self._far + np.abs(y) + np.abs(self._C) @ terms, np.abs(state.xi)]
-        return bool((excess > _ROUNDING * np.abs(self._watch) @ terms).any())
+        terms = np.r_[self._far + np.abs(y) + np.abs(self.C) @ terms, np.abs(state.xi)]
+        return bool((excess > ROUNDING * np.abs(self.watch) @ terms).any())
 
     def step_data(self, state: TubeState, y: Array, goal: Goal) -> tuple[StepData, Aim]:
         """Return the data of this step's online problem."""
-        return self.planner.cost.step_data(goal, y, state.x, state.xi, state.history, state.known)
+        return self.cost.step_data(goal, y, state.x, state.xi, state.history, state.known)
 
     def shifted(self, state: TubeState, now: StepData) -> Plan:
         """Return the last plan, one step on."""
@@ -104,16 +133,22 @@ class TubeLaw:
         return self.online.plan(state.shifted._replace(xi=state.shifted.xi.copy()), now)
 
     def apply(
-        self, state: TubeState, plan: Plan, y: Array
-    ) -> tuple[Array, TubeState, tuple[Array, Array, Array]]:
-        """Follow a plan for one step. Return u, the next state, and the arrays of the status."""
-        online, feedback, widths = self.online, self._feedback, self.online.widths
-        error = y - self.expected(state._replace(x=plan.xi[online.prediction.start]))
-        u, xi, known = self._u @ plan.xi + feedback.D @ error, state.xi, state.known
-        if len(xi):
-            u, xi = u + feedback.C @ xi, feedback.A @ xi + feedback.B @ error
+        self, state: TubeState, plan: Plan, y: Array, estimate: Array
+    ) -> tuple[Array, TubeState, tuple[Array, Array, Array], tuple[Array, Array]]:
+        """Follow a plan for one step.
+
+        Return u, the next state, the arrays of the status, and how far x̂ and u are off the plan.
+        """
+        online, feedback, widths = self.online, self.feedback, self.online.widths
+        x, xi, known = plan.xi[online.prediction.start], state.xi, state.known
+        planned = self._u @ plan.xi
         if self.known:
-            u, known = u + self.known.u @ known, self.known.A @ known
+            x, planned = x + self.known.x @ known, planned + self.known.u @ known
+            known = self.known.A @ known
+        error = y - self.C @ x
+        answer = feedback.D @ error
+        if len(xi):
+            answer, xi = answer + feedback.C @ xi, feedback.A @ xi + feedback.B @ error
         disturbed = widths.by_disturbance[0] + plan.nu * state.history.disturbed[0]
         disturbed = disturbed.take(self._columns)
         shown = plan.y.take(self._z_now), disturbed, plan.widths[0].take(self._columns) - disturbed
@@ -122,14 +157,19 @@ class TubeLaw:
         b = None if plan.b is None else plan.b[:nq]
         history = widths.advance(state.history, plan.nu, np.abs(plan.a[:nq]), b)
         shifted = online.shift(plan.xi, plan.b, plan.warm_start)
-        return u, TubeState(self._x_next @ plan.xi, xi, known, history, shifted), shown
+        later = TubeState(self._x_next @ plan.xi, xi, known, history, shifted)
+        return planned + answer, later, shown, (estimate - x, answer)
+
+    @cached_property
+    def _without_reset(self) -> Planner:
+        return self.planner.without_reset() if self.online.resets else self.planner
 
     def _set_watch(self) -> None:
         """Find the bounded signals whose error follows from (y − C x̄, ξ), such as the inputs."""
-        online, problem, law = self.online, self.online.problem, self._feedback
+        online, problem, law = self.online, self.online.problem, self.feedback
         signals = [bound.signal for bound in online.tube.signals]
         C, Du, Dp, _ = signal_rows(problem, signals)
-        y = np.eye(len(self._C), len(self._C) + len(law.A))
+        y = np.eye(len(self.C), len(self.C) + len(law.A))
         watch, seen = Du @ np.hstack([law.D, law.C]), np.count_nonzero(Dp, axis=1) == 0
         if not problem.measurement:
             watch += C @ y
@@ -138,6 +178,6 @@ class TubeLaw:
                 watch[row] = y[entry]
             elif problem.measurement and C[row].any():
                 seen[row] = False
-        self._watch = watch[seen]
-        self._watched = np.array([online.column[signal] for signal in signals])[seen]
-        self._negligible = _NEGLIGIBLE * online.nominal.output_sizes(signals)[: len(seen)][seen]
+        self.watch = watch[seen]
+        self.watched = np.array([online.column[signal] for signal in signals])[seen]
+        self.negligible = _NEGLIGIBLE * online.nominal.output_sizes(signals)[: len(seen)][seen]

@@ -3,21 +3,8 @@
  * It makes the predicted true input that of the LQR, with the set-points and d previewed.
  */
 
-/* What one step knows. */
-typedef struct {
-    double y[NMEASURED];
-    double estimate[RMPC_NX];
-    double load[RMPC_SLOTS(RMPC_NLOAD)];
-    int anchored;
-} goal;
-
-static const double *reference_at(const rmpc_state *s, int step)
-{
-    return s->references[fewer(step, s->reference_rows - 1)];
-}
-
 /* Set each free move to what the LQR adds to K x at that step, less the target's theta. */
-static void previewed_moves(const rmpc_state *s, const goal *now, int steps, rmpc_plan *plan)
+static void previewed_moves(const rmpc_state *s, const double *load, int steps, rmpc_plan *plan)
 {
     const double *aimed_at = reference_at(s, RMPC_HORIZON);
     const int given = s->reference_rows > RMPC_ND_ROWS ? s->reference_rows : RMPC_ND_ROWS;
@@ -27,7 +14,7 @@ static void previewed_moves(const rmpc_state *s, const goal *now, int steps, rmp
         const double *reference = reference_at(s, k);
         const double *d = s->forecast[fewer(k, RMPC_ND_ROWS - 1)];
         double theta[RMPC_NU], x[RMPC_NX];
-        wanted_theta(reference, now->load, theta);
+        wanted_theta(reference, load, theta);
         add_product(theta, &theta_by_d, d);
         if (all_equal(reference, aimed_at, RMPC_NR)) {
             add_scaled(theta, 1, s->aim.correction, RMPC_NU);
@@ -66,7 +53,8 @@ static void follow_known(const problem *p)
     }
 }
 
-static void set_soft_rows(const problem *p, const double *errors)
+/* Begin each soft row with its margin at the target, less its bound. */
+static void set_soft_margins(const problem *p)
 {
     const tube_data *tube = p->tube;
     rmpc_work *w = p->work;
@@ -76,31 +64,23 @@ static void set_soft_rows(const problem *p, const double *errors)
     FOR(row, tube->soft_count) {
         const soft_row *soft = &tube->soft_rows[row];
         const double margin = soft->margin + row_times(&tube->soft_gains, row, q);
-        w->soft[row] = row_times(&tube->soft_by_error, row, errors);
-        w->soft[row] += smaller(margin, soft->widest) - soft->bound;
-        w->soft_by_reset[row] = row_times(&tube->soft_by_reset, row, p->error);
+        w->soft[row] = smaller(margin, soft->widest) - soft->bound;
     }
 }
 
-/* Set up the online problem of a tube, and its plan of least cost in work->free. */
-static void pose(problem *p, rmpc_state *s, const goal *now, const tube_data *tube,
-                 const rmpc_tube_state *nominal, const double *history)
+/* Let the free plan answer the part of the error that can be foreseen. */
+static void answer_error(problem *p, const rmpc_state *s, const goal *now,
+                         const rmpc_tube_state *nominal)
 {
     enum { RESIDUAL = RMPC_NX + RMPC_NFEEDBACK, LOAD = RESIDUAL + NMEASURED };
     enum { SURPRISE = LOAD + RMPC_NLOAD, ERRORS = SURPRISE + (RMPC_ND_ROWS + 1) * RMPC_ND };
-    rmpc_plan *plan = &s->work.free;
-    const double *last_d = s->forecast[RMPC_ND_ROWS - 1];
+    const tube_data *tube = p->tube;
+    rmpc_plan *plan = &p->work->free;
     double errors[ERRORS];
-    *p = (problem){.tube = tube, .work = &s->work, .history = history, .past_q = s->past_q,
-                   .known = nominal->known, .anchored = now->anchored, .raising = NEVER};
-    take_aim(p, reference_at(s, RMPC_HORIZON), last_d, now->load, &s->aim);
-    previewed_moves(s, now, tube->steps, plan);
-    if (RMPC_ND) follow_known(p);
-
     FOR(i, RMPC_NX) {
         const double by_d = RMPC_ND ? p->known[i] : 0;
         errors[i] = p->error[i] = now->estimate[i] - (nominal->x[i] + by_d);
-        plan->start[i] = RESETS ? now->estimate[i] - by_d : nominal->x[i];
+        if (RESETS) plan->start[i] = now->estimate[i] - by_d;
     }
     copy(errors + RMPC_NX, nominal->feedback, RMPC_NFEEDBACK);
     FOR(i, NMEASURED) errors[RESIDUAL + i] = now->y[i] - row_times(&measured, i, now->estimate);
@@ -109,14 +89,64 @@ static void pose(problem *p, rmpc_state *s, const goal *now, const tube_data *tu
         const int at = k * RMPC_ND + i;
         errors[SURPRISE + at] = s->forecast[k][i] - p->known[RMPC_NX + at];
     }
-    copy(errors + ERRORS - RMPC_ND, last_d, RMPC_ND);
+    copy(errors + ERRORS - RMPC_ND, s->forecast[RMPC_ND_ROWS - 1], RMPC_ND);
     if (tube->moves_by_error.rows) FOR(k, RMPC_HORIZON) FOR(i, RMPC_NU) {
         plan->moves[k][i] -= row_times(&tube->moves_by_error, k * RMPC_NU + i, errors);
     }
-    copy(plan->theta, s->aim.theta, RMPC_NU);
-    plan->nu = !RESETS;
-    if (RMPC_NSOFT) set_soft_rows(p, errors);
+    if (RMPC_NSOFT) FOR(row, tube->soft_count) {
+        p->work->soft[row] += row_times(&tube->soft_by_error, row, errors);
+        p->work->soft_by_reset[row] = row_times(&tube->soft_by_reset, row, p->error);
+    }
     FOR(i, RMPC_NU) { /* a lasting error must be offset for good */
         plan->theta[i] -= row_times(&tube->moves_by_error, RMPC_HORIZON * RMPC_NU + i, errors);
     }
+}
+
+/* Let it offset the lasting part of the error alone. */
+static void offset_lasting(const problem *p, const double *error)
+{
+    double move[RMPC_NU], y[RMPC_SLOTS(RMPC_NOUT)];
+    effects_of(error, move, y);
+    FOR(k, RMPC_HORIZON) add_scaled(p->work->free.moves[k], -1, move, RMPC_NU);
+    if (RMPC_NSOFT) FOR(row, p->tube->soft_count) {
+        const limit_data *limit = &p->tube->limits[p->tube->soft_rows[row].limit];
+        p->work->soft[row] += limit->sign * y[limit->signal];
+    }
+}
+
+/* Let it follow the terminal feedback to the target, whatever the soft limits. */
+static void anchor(problem *p)
+{
+    FOR(k, RMPC_HORIZON) clear(p->work->free.moves[k], RMPC_NU);
+    turn_moves(p->tube, 1, &p->work->free);
+    p->metric = FROM_TERMINAL;
+    if (RMPC_NSOFT) FOR(row, p->tube->soft_count) {
+        p->work->soft[row] = -OUT_OF_REACH * p->tube->limits[p->tube->soft_rows[row].limit].scale;
+    }
+}
+
+/* Set up the online problem of a tube, and its plan of least cost in work->free. */
+static void pose(problem *p, rmpc_state *s, const goal *now, const tube_data *tube,
+                 const rmpc_tube_state *nominal, const double *history)
+{
+    const int answers = now->mode == ANSWERING;
+    const double *load = answers ? now->load : s->progress.lasting + NERRORS;
+    rmpc_plan *plan = &s->work.free;
+    double lasting[NERRORS];
+    *p = (problem){.tube = tube, .work = &s->work, .history = history, .past_q = s->past_q,
+                   .known = nominal->known, .resets = RESETS && answers, .raising = NEVER};
+    if (answers) product(lasting, NERRORS, &tube->error_by_load, load);
+    else copy(lasting, s->progress.lasting, NERRORS);
+    take_aim(p, reference_at(s, RMPC_HORIZON), s->forecast[RMPC_ND_ROWS - 1], load, lasting, &s->aim);
+
+    copy(plan->start, nominal->x, RMPC_NX);
+    copy(plan->theta, s->aim.theta, RMPC_NU);
+    plan->nu = !p->resets;
+    previewed_moves(s, load, tube->steps, plan);
+    if (RMPC_ND) follow_known(p);
+    if (RMPC_NSOFT) set_soft_margins(p);
+    clear(s->work.soft_by_reset, RMPC_NSOFT);
+    if (answers) answer_error(p, s, now, nominal);
+    else if (now->mode == DETACHED) offset_lasting(p, lasting);
+    else anchor(p);
 }

@@ -193,6 +193,7 @@ static void follow_sets(rmpc_state *s, const choice *chosen, const double *x, do
 {
     input_in_sets(&s->work.qp, x, chosen->level, u);
     if (!chosen->guaranteed) clip(u, s->last_input);
+    begin_progress(&s->progress, u);
     promise(s, x, u, chosen->level);
     show_no_plan(&s->status);
 }

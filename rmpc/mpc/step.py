@@ -1,0 +1,250 @@
+"""One step: from the tables, a run's state and a measurement, to an input and the next state."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rmpc.mpc.cost.goal import Goal, held
+from rmpc.mpc.cost.target import Aim
+from rmpc.mpc.limits.check import Plan, StepData
+from rmpc.mpc.state import State, at_rest
+from rmpc.mpc.status import Status
+from rmpc.mpc.tables import Tables
+from rmpc.mpc.tube import Followed, Start, TubeLaw, TubeState
+from rmpc.support.arrays import Array
+from rmpc.support.errors import InputError
+
+
+class Given(NamedTuple):
+    """The arguments of a step, in the signals of the standard form. None keeps what was given."""
+
+    y: Array
+    references: Array | None = None
+    forecast: Array | None = None
+
+
+class Choice(NamedTuple):
+    """The plan for one step, in the tube and from the state that it belongs to."""
+
+    outcome: str
+    guaranteed: bool
+    tube: int
+    nominal: TubeState
+    now: StepData
+    aim: Aim
+    plan: Plan
+    binds: bool = True
+
+
+class SetChoice(NamedTuple):
+    """A step in the polytopes, from the set `level`; None if no set holds the state."""
+
+    outcome: str
+    guaranteed: bool
+    level: int | None
+
+
+def step(tables: Tables, state: State, given: Given, recover: bool = False) -> State | Start:
+    """Return the next state, whose `last_input` is to be applied, or a start that has no plan."""
+    y, forecast, goal, usable = _goal(tables, state, given)
+    choice: Choice | SetChoice | None
+    if state.status is None:
+        start = Start(state.estimate.x if tables.form.measurement else y, y, goal)
+        if (choice := _start(tables, state, start, recover)) is None:
+            return start
+    elif state.promise:
+        choice = _go_on_in_sets(tables, state, y, goal, usable, recover)
+    else:
+        choice = _go_on(tables, state, y, goal, usable, recover)
+
+    if isinstance(choice, SetChoice):
+        state = _follow_sets(tables, state, choice, y)
+    else:
+        state = _follow_plan(tables, state, choice, y, goal)
+    u = state.last_input
+    return state._replace(
+        certified=choice.guaranteed,
+        carried=tables.signals.carried_next(state.carried, y, u),
+        estimate=tables.estimator.predicted(goal.estimate, u, forecast[0]),
+        references=_later(goal.references),
+        forecast=_later(forecast),
+    )
+
+
+def has_plan(tables: Tables, start: Start) -> bool:
+    """Tell whether a tube serves a start."""
+    return _restart(tables, start) is not None
+
+
+def serves(tables: Tables, x: Array) -> bool:
+    """Tell whether a tube serves this measured state of the standard form, without any d."""
+    y, _, goal, _ = _goal(tables, at_rest(tables, u=tables.signals.u_op), Given(x))
+    return has_plan(tables, Start(x, y, goal))
+
+
+def _goal(tables: Tables, state: State, given: Given) -> tuple[Array, Array, Goal, bool]:
+    """Return y and d or their stand-ins, what the cost knows, and whether both were usable."""
+    y, starting, measured = given.y, state.status is None, tables.form.measurement
+    forecast = state.forecast if given.forecast is None else given.forecast
+    if forecast is None:
+        raise InputError("The plant has a measured disturbance: give d.")
+    has_y = bool(np.isfinite(y).all())
+    has_d = given.forecast is None or bool(np.isfinite(forecast).all())
+    if starting and not (has_y and has_d):
+        raise InputError(f"{'d' if has_y else 'x'} must be finite at the first step.")
+    if not has_d and state.forecast is not None:
+        forecast = state.forecast
+    if not has_y:
+        if state.nominal:
+            y = tables.tube(state.tube).expected(state.nominal)
+        elif state.promise:
+            y = (state.promise.low + state.promise.high) / 2
+        y = tables.signals.with_carried(y, state.carried)
+
+    prior = state.estimate._replace(x=y) if starting and not measured else state.estimate
+    estimate = tables.estimator.corrected(prior, y) if has_y or not measured else prior
+    references = state.references if given.references is None else given.references
+    seen, progress = held(forecast, tables.preview + 1), state.progress
+    goal = Goal(estimate, references, seen, state.past_q, progress.mode, progress.lasting)
+    return y, forecast, goal, has_y and has_d
+
+
+def _start(tables: Tables, state: State, start: Start, recover: bool) -> Choice | SetChoice | None:
+    choice: Choice | SetChoice | None
+    if choice := _restart(tables, start):
+        if _contradicts(tables, tables.tube(choice.tube), choice.nominal, start.y, start.goal):
+            choice = choice._replace(outcome="outside_tube", guaranteed=False)
+    else:
+        choice = _enter_sets(tables, start.y, "approach")
+    if choice is None and recover:
+        choice = _soften(tables, 0, start)
+    return choice._replace(guaranteed=False) if choice and not state.certified else choice
+
+
+def _go_on_in_sets(
+    tables: Tables, state: State, x: Array, goal: Goal, usable: bool, recover: bool
+) -> Choice | SetChoice:
+    """Hand over to a tube as soon as one has a plan (polytopes.md)."""
+    approach, promise, last = tables.approach, state.promise, state.status
+    assert approach is not None
+    assert promise is not None
+    if not usable:
+        return SetChoice("bad_measurement", False, approach.level(x))
+    # What was promised from a guessed state binds nobody.
+    guessed = last is not None and last.outcome == "bad_measurement"
+    outside = not guessed and approach.contradicts(promise, x, tables.signals.measured_op)
+    lost = SetChoice("outside_tube" if outside else "fallback", False, None)
+    return _regain(tables, state, x, goal, outside, recover) or lost
+
+
+def _go_on(
+    tables: Tables, state: State, y: Array, goal: Goal, usable: bool, recover: bool
+) -> Choice | SetChoice:
+    assert state.nominal is not None
+    law = tables.tube(state.tube)
+    nominal = law.revealed(state.nominal, goal.forecast)
+    outside = usable and _contradicts(tables, law, nominal, y, goal)
+    lost = usable and (outside or not state.certified)
+    if lost and (regained := _regain(tables, state, y, goal, outside, recover)):
+        return regained
+    now, aim = law.step_data(nominal, y, goal)
+    if not usable or (lost and tables.forgetful):
+        outcome = "outside_tube" if outside else "fallback" if usable else "bad_measurement"
+        return Choice(outcome, False, state.tube, nominal, now, aim, law.shifted(nominal, now))
+
+    planner, certified = law.planner_for(goal), not lost
+    free = planner.clearly_free(now, nominal.known)
+    plan, outcome = free or planner.unconstrained(now), "optimal"
+    if binds := not (free or planner.passes(plan, now)):
+        shifted = law.shifted(nominal, now)
+        best = planner.following(now, plan, shifted)
+        plan, outcome = best or shifted, "optimal" if best else "fallback"
+        outside |= certified and not planner.keeps_limits(plan)
+    outcome, certified = ("outside_tube", False) if outside else (outcome, certified)
+    return Choice(outcome, certified, state.tube, nominal, now, aim, plan, binds)
+
+
+def _contradicts(tables: Tables, law: TubeLaw, nominal: TubeState, y: Array, goal: Goal) -> bool:
+    if law.known and tables.signals.contradicts(
+        goal.forecast, law.known.revised(nominal.known, goal.forecast)
+    ):
+        return True
+    return law.has_left(nominal, y)
+
+
+def _regain(
+    tables: Tables, state: State, y: Array, goal: Goal, outside: bool, recover: bool
+) -> Choice | SetChoice | None:
+    """Plan anew outside the model. Only a loop without memory regains a proof."""
+    afresh = tables.forgetful or state.promise is not None  # the sets leave no memory behind
+    if not (afresh or (recover and (outside or not state.feasible))):
+        return None
+    start = Start(goal.estimate.x, y, goal.answering())
+    if choice := _restart(tables, start):
+        sound = not _contradicts(tables, tables.tube(choice.tube), choice.nominal, y, goal)
+        outcome = "outside_tube" if outside else "optimal"
+        return choice._replace(outcome=outcome, guaranteed=afresh and sound)
+    if afresh and (in_sets := _enter_sets(tables, y, "outside_tube" if outside else "approach")):
+        return in_sets
+    return _soften(tables, state.tube, start) if recover else None
+
+
+def _enter_sets(tables: Tables, x: Array, outcome: str) -> SetChoice | None:
+    level = tables.approach.level(x) if tables.approach else None
+    return None if level is None else SetChoice(outcome, True, level)
+
+
+def _restart(tables: Tables, start: Start) -> Choice | None:
+    """Begin anew in the first tube that has a plan from x."""
+    for tube in range(len(tables.design.tubes)):
+        law = tables.tube(tube)
+        if not law.broken_at(start) and (found := law.first(start)):
+            return Choice("optimal", True, tube, *found)
+    return None
+
+
+def _soften(tables: Tables, tube: int, start: Start) -> Choice | None:
+    law = tables.tube(tube)
+    nominal = law.begin(start)
+    now, aim = law.step_data(nominal, start.y, start.goal)
+    plan = law.planner.softened(now)
+    return plan and Choice("softened", False, tube, nominal, now, aim, plan)
+
+
+def _follow_plan(tables: Tables, state: State, choice: Choice, y: Array, goal: Goal) -> State:
+    signals, law, aim = tables.signals, tables.tube(choice.tube), choice.aim
+    u, nominal, shown, error = law.apply(choice.nominal, choice.plan, y, goal.estimate.x)
+    planned, by_w, by_delta = (each.take(signals.order) for each in shown)
+    status = Status(
+        choice.outcome, choice.guaranteed, choice.tube, planned + signals.shift, by_w, by_delta,
+        aim.tracked + signals.tracked_op, aim.blocking,
+    )  # fmt: skip
+    if not choice.guaranteed:
+        u = signals.clipped(u, state.last_input)
+    if choice.guaranteed and choice.outcome != "outside_tube":
+        progress = tables.watch.after(state.progress, goal, aim, u, error, choice.binds)
+    else:  # what the model does not explain says nothing of the cost
+        progress = tables.watch.begin(u)
+    softened = choice.outcome == "softened"
+    return state._replace(
+        last_input=u, progress=progress, tube=choice.tube, nominal=nominal, promise=None,
+        followed=Followed(choice.nominal.known, choice.now, choice.plan), status=status,
+        feasible=not softened and (state.feasible or choice.nominal.shifted is None),
+    )  # fmt: skip
+
+
+def _follow_sets(tables: Tables, state: State, choice: SetChoice, x: Array) -> State:
+    assert tables.approach is not None
+    u = tables.approach.input(x, choice.level, tables.design.tubes[0].terminal.K)
+    if not choice.guaranteed:
+        u = tables.signals.clipped(u, state.last_input)
+    unplanned = np.full((3, len(tables.signals.order)), np.nan)
+    return state._replace(
+        last_input=u, progress=tables.watch.begin(u), nominal=None, followed=None,
+        promise=tables.approach.promise(x, u, choice.level),
+        status=Status(choice.outcome, choice.guaranteed, -1, *unplanned),
+    )  # fmt: skip
+
+
+def _later(rows: Array) -> Array:
+    return rows[1:] if len(rows) > 1 else rows

@@ -1,0 +1,57 @@
+"""Everything about a controller that no step changes. Python's step and the generator read it."""
+
+from rmpc.certify.records.design import DesignRecord, Regulator, standard_of
+from rmpc.mpc.cost.estimator import Estimator
+from rmpc.mpc.cost.objective import Cost
+from rmpc.mpc.cost.progress import Watch
+from rmpc.mpc.limits.approach import Approach
+from rmpc.mpc.limits.check import OnlineProblem, can_reset
+from rmpc.mpc.limits.feedforward import KnownResponse
+from rmpc.mpc.planner import Planner
+from rmpc.mpc.signals import Signals
+from rmpc.mpc.tube import TubeLaw
+from rmpc.support.threads import one_thread
+from rmpc.tightening.nominal import Nominal
+
+
+class Tables:
+    """The tables of a design. They keep nothing of a run, so that any number of runs share them.
+
+    Attributes:
+        forgetful: Nothing in the loop remembers the past, so a plan may forget it.
+        preview: The steps for which d is forecast.
+        approach: The law of the polytopes, if the design has any.
+    """
+
+    @one_thread
+    def __init__(
+        self, design: DesignRecord, solver: str = "auto", time_limit: float | None = None
+    ) -> None:
+        self.design, self.form = design, (form := standard_of(design))
+        self._solver, self._time_limit, first = solver, time_limit, design.tubes[0]
+        self.nominal = Nominal(form, first.center)
+        self.regulator = design.regulator or Regulator.none(form, first.L)
+        self.estimator = Estimator(self.nominal, self.regulator)
+        self.signals = Signals(design.problem, form)
+        self.forgetful = can_reset(form)
+        self.preview = form.measured_disturbance.preview if form.measured_disturbance else 0
+        self.approach = Approach(form, design.polytopes) if design.polytopes else None
+        self._tubes: dict[int, TubeLaw] = {}
+        self.watch = Watch(self.tube(0).cost, self.regulator, self.estimator.decay)
+
+    def tube(self, index: int) -> TubeLaw:
+        """Return what runs a tube. It is built when it is first asked for."""
+        if (law := self._tubes.get(index)) is None:
+            design, feedforward = self.design, self.design.feedforward
+            online = OnlineProblem(
+                self.form,
+                design.tubes[index],
+                self.nominal,
+                lqr=design.tubes[0].terminal,
+                feedforward=feedforward,
+                resets=self.forgetful,
+            )
+            known = KnownResponse(self.nominal, feedforward.K) if feedforward else None
+            planner = Planner(Cost(online, self.regulator, known), self._solver, self._time_limit)
+            law = self._tubes[index] = TubeLaw(planner, known, self.signals.measured_op)
+        return law
