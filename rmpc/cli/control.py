@@ -1,6 +1,6 @@
 """`rmpc design` and `rmpc simulate`, and the parts of them that `rmpc run` shares."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -147,13 +147,14 @@ def campaign_data(campaign: Campaign) -> dict[str, Any]:
         "cost_ratio", "tracking_error", "fallback_share", "missed_runs", "blocking",
         "soft_violations",
     )  # fmt: skip
-    times = campaign.step_times
+    times, swing = campaign.step_times, campaign.swing
     return {key: getattr(campaign, key) for key in keys} | {
         "approaches": [
             {"name": a.name, "bound": a.bound, "slack": a.slack, "step": a.step, "kind": a.run.kind}
             for a in campaign.approaches
         ],
-        "plain": asdict(campaign.plain),
+        "swing": swing and {"name": swing.name, "size": swing.size, "delta": str(swing.run.delta)},
+        "plain": {key: value for key, value in vars(campaign.plain).items() if key != "worst"},
         "step_seconds": {"median": times.median, "p99": times.p99, "worst": times.worst},
     }
 
@@ -187,9 +188,10 @@ def limits_text(found: Design, campaign: Campaign | None = None) -> str:
     head = ["limit", "bound", "margin"]
     if campaign is not None:
         head += ["tube: w", "tube: Δ", "closest", "slack"]
-        notes.insert(
-            1, "tube: its largest half-width, by cause. closest, slack: the nearest of any run."
-        )
+        notes[1:1] = [
+            "tube: its largest half-width ahead of a plan, by cause.",
+            "closest, slack: the nearest of any run.",
+        ]
     cells = [[*map(str, row[: len(head)]), "VIOLATED" if row.broken else ""] for row in rows]
     return "\n".join([table([[*head, ""], *cells], "<" + ">" * (len(head) - 1) + "<"), "", *notes])
 

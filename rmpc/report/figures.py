@@ -15,16 +15,18 @@ from rmpc.certify.records.design import Chain, standard_of
 from rmpc.model.sets import Ball, Product
 from rmpc.model.signals import signal_name
 from rmpc.report.canvas import offscreen, picture
+from rmpc.report.contrast import plot_contrast, worst_excess
 from rmpc.report.ellipsoid import plot_shadow
 from rmpc.report.limit_bars import plot_margins
 from rmpc.report.panels import panels
+from rmpc.report.performance import performance_lines
 from rmpc.report.polytopes import plot_polytopes
 from rmpc.report.rates import basis_of, plot_rates
-from rmpc.report.results import Results, half_ranges, tightest_limits
+from rmpc.report.results import Results, tightest_limits
 from rmpc.report.step_times import plot_step_times
 from rmpc.report.tightened_set import limited_plane, plot_tightened
-from rmpc.report.trajectories import MOST_PANELS, plot_campaign, plot_errors
-from rmpc.simulation.run import Run
+from rmpc.report.trajectories import MOST_PANELS, plot_campaign
+from rmpc.report.tube_ahead import plot_ahead, telling_plan
 from rmpc.support.digits import count, exact
 from rmpc.support.effort import progress, report_progress
 from rmpc.support.errors import RmpcError
@@ -70,7 +72,9 @@ def _margins(results: Results) -> Drawn:
         "A limit without an opposite one is measured against its distance from the operating point."
     )
     if results.campaign is not None:
-        caption += " Bars show each tube at its widest, which the plan keeps clear of the limit."
+        caption += (
+            " Bars show each tube at its widest ahead, which the plan keeps clear of the limit."
+        )
     return plot_margins(results.design, results.campaign), caption
 
 
@@ -88,33 +92,39 @@ def _trajectories(results: Results) -> Drawn:
     return plot_campaign(campaign), f"{caption}."
 
 
-def _errors(results: Results) -> Drawn:
+def _comparison(results: Results) -> Drawn:
     if (campaign := results.campaign) is None:
         return None, "The simulation did not run."
-    runs = [
-        run
-        for run in campaign.kept
-        if run.planned is not None
-        and run.half_widths is not None
-        and np.isfinite(run.planned).any()
-    ]
-    if not runs or not campaign.problem.limits:
-        return None, "No signal with a limit was in a tube in these runs."
-    run = max(runs, key=_tube_use)
-    caption = f"Of the kept runs, run {run.index + 1} ({run.kind}) strayed furthest from its plan."
+    contrast = campaign.contrast()
+    caption = (
+        f"Run {contrast.run.index + 1} ({contrast.run.kind}). Both controllers have the same weights "
+        "and meet the same disturbances and model error."
+    )
+    if (broken := worst_excess(contrast.plain)) is not None:
+        limit = campaign.problem.limits[broken[1]]
+        caption += f" The plain MPC passes {limit.name} by {-contrast.plain.slack[broken]:.3g}."
+    elif any(not limit.soft for limit in campaign.problem.limits):
+        caption += " The plain MPC keeps the limits here too, but promises nothing."
+    return plot_contrast(contrast), f"{caption} {performance_lines(campaign)[0]}"
+
+
+def _tube(results: Results) -> Drawn:
+    if (campaign := results.campaign) is None:
+        return None, "The simulation did not run."
+    contrast = campaign.contrast()
+    if not (plans := telling_plan(contrast)):
+        return (
+            None,
+            "No limited signal had a tube of any width ahead of it in this run.",
+        )
+    ((step, plan),) = plans.items()
+    caption = (
+        f"The plan of step {step} in run {contrast.run.index + 1}. If the controller never planned "
+        "again, each signal would stay in this tube, and the tube lies within the hard limits."
+    )
     if campaign.problem.uncertainty:
-        caption += " The tube widens while the plan excites the uncertainty."
-    if run.half_widths is not None and (run.half_widths[1:] == 0).any():
-        caption += " The width is zero where the plan restarts from the measured state."
-    return plot_errors(run), caption
-
-
-def _tube_use(run: Run) -> float:
-    """Return the mean distance from the plan, with each signal in units of its range."""
-    assert run.planned is not None
-    with np.errstate(all="ignore"):
-        shares = np.abs(run.values[:-1] - run.planned) / half_ranges(run.problem)
-    return float(np.nan_to_num(shares, posinf=0).mean())
+        caption += " It widens where the plan excites the uncertainty."
+    return plot_ahead(contrast.run, step, plan), caption
 
 
 def _tightened(results: Results) -> Drawn:
@@ -228,9 +238,10 @@ def _left_out(system: ErrorSystem, settings: Settings) -> str | None:
 
 
 FIGURES: dict[str, tuple[str, Callable[[Results], Drawn]]] = {
+    "comparison": ("Beside a plain MPC", _comparison),
     "margins": ("Room before each limit", _margins),
-    "trajectories": ("Trajectories in their tubes", _trajectories),
-    "tube": ("The tube, close up", _errors),
+    "trajectories": ("The run with the least slack", _trajectories),
+    "tube": ("The tube ahead of a plan", _tube),
     "tightened-set": ("The tightened set", _tightened),
     "polytopes": ("The polytopes", _polytopes),
     "reachable-set": ("The reachable error", _reachable),

@@ -58,9 +58,9 @@ def page(results: Results, figures: dict[str, CaptionedFigure]) -> str:
     small.sort(key=lambda name: figures[name].svg is None)
     body = [
         tag("header", tag("p", "Robust MPC report", kind="kicker"), tag("h1", results.title)),
-        _verdict(results),
-        _section("Constraints", _constraints(results), shown["margins"]),
-        _section("Closed loop", shown["trajectories"], shown["tube"]),
+        _verdict(results, shown["comparison"] if figures["comparison"].svg else Markup()),
+        _section("Constraints", _constraints(results), shown["tube"], shown["margins"]),
+        _section("Closed loop", shown["trajectories"]),
         _section("Sets, bounds and speed", tag("div", *map(shown.__getitem__, small), kind="pair")),
         _section("The design", _facts(results)),
         _section("Check it yourself", *_checking(results)),
@@ -82,7 +82,7 @@ def page(results: Results, figures: dict[str, CaptionedFigure]) -> str:
     return text.encode(errors="replace").decode()  # a file's name need not be Unicode
 
 
-def _verdict(results: Results) -> Markup:
+def _verdict(results: Results, picture: Markup) -> Markup:
     verdict, campaign = results.verdict, results.campaign
     proof = "The design is verified exactly."
     if not verdict.valid:
@@ -116,7 +116,7 @@ def _verdict(results: Results) -> Markup:
         for title, items in columns.items()
     )
     notes = (tag("p", tag("strong", "Note. "), text, kind="caution") for text in cautions)
-    return tag("section", banner, *notes, tag("div", *cards, kind="cards"), id="verdict")
+    return tag("section", banner, *notes, picture, tag("div", *cards, kind="cards"), id="verdict")
 
 
 def _seen(results: Results) -> list[str]:
@@ -159,8 +159,8 @@ def _constraints(results: Results) -> Markup:
     if simulated:
         head += ["Tube: disturbance", "Tube: uncertainty", "Closest value", "Slack", "Seen in"]
         note += (
-            " The tube's half-width is the widest among the runs that were kept, split by cause: "
-            "the disturbance, and the uncertainty as the plan excites it."
+            " The tube's half-width is the widest ahead of any plan of the run at the top, split "
+            "by cause: the disturbance, and the uncertainty as the plan excites it."
         )
         if results.design.problem.measurement:
             note += " The first part includes the noise and the error of the first estimate."

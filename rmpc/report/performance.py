@@ -53,6 +53,13 @@ def performance_cautions(campaign: Campaign) -> list[str]:
             f"{listed(sorted(blocking, key=lambda name: -blocking[name]))}. The controller then "
             "goes as near to it as the margins allow."
         )
+    if swing := campaign.swing:
+        run = swing.run
+        under = f" with {run.delta}" * bool(run.delta.parts)
+        found.append(
+            f"Under constant conditions{under}, {swing.name} still moved by {swing.size:.3g} after "
+            f"{count(run.steps, 'step')}, with no sign of coming to rest."
+        )
     if campaign.missed_runs:
         cure = "more steps" + ", or offset_free," * (not campaign.problem.offset_free)
         found.append(
@@ -76,6 +83,8 @@ def performance_cautions(campaign: Campaign) -> list[str]:
 def shortfalls(campaign: Campaign) -> list[str]:
     """Return a clause for each way in which a loop, however safe, did its job badly."""
     found = []
+    if campaign.swing:
+        found.append("the loop did not settle")
     if campaign.blocking:
         found.append(f"the {_goal(campaign)} was out of safe reach")
     elif campaign.missed_runs:

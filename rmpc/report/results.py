@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from rmpc.simulation.summary import Campaign
     from rmpc.synthesis.design import Design
 
+NO_WIDTH = 1e-9  # of a signal's range: a narrower tube is only the allowance for rounding
+
 
 @dataclass(frozen=True, eq=False)
 class Results:
@@ -53,7 +55,7 @@ class LimitRow(NamedTuple):
 
     Attributes:
         margin: The proved steady effect of disturbance and noise.
-        by_disturbance, by_uncertainty: The parts of the half-width of the widest tube.
+        by_disturbance, by_uncertainty: The parts of the widest half-width ahead of a plan.
         broken: A run passed the limit, and it is a hard one.
     """
 
@@ -94,15 +96,13 @@ def limit_rows(design: Design, campaign: Campaign | None = None) -> list[LimitRo
 
 
 def widest_tubes(campaign: Campaign) -> Array:
-    """Return the parts due to w and to Δ of each limit's widest tube in the kept runs, or NaN."""
-    widest = np.full((2, len(campaign.approaches)), np.nan)
-    for run in campaign.kept:
-        if run.half_widths is not None and np.isfinite(run.half_widths).any():
-            at = np.nan_to_num(run.half_widths, nan=-1).argmax(axis=0), np.arange(widest.shape[1])
-            parts = np.array([run.disturbance_margin, run.uncertainty_margin])[:, *at]
-            wider = (parts.sum(axis=0) > widest.sum(axis=0)) | np.isnan(widest[0])
-            widest[:, wider] = parts[:, wider]
-    return widest
+    """Return the parts due to w and to Δ of each limit's widest tube ahead of a plan, or NaN."""
+    plans, places = campaign.contrast().predictions.values(), np.arange(len(campaign.approaches))
+    if not plans:
+        return np.full((2, len(places)), np.nan)
+    parts = np.hstack([[plan.disturbance_margin, plan.uncertainty_margin] for plan in plans])
+    widest = parts[:, np.nan_to_num(parts.sum(axis=0)).argmax(axis=0), places]
+    return np.where(widest > NO_WIDTH * half_ranges(campaign.problem), widest, 0.0)
 
 
 def half_ranges(problem: Problem, fallback: Any = 0.0) -> Array:

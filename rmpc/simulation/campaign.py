@@ -15,10 +15,11 @@ from rmpc.model.problem import Problem
 from rmpc.model.sets import Set, unit_balls
 from rmpc.model.signals import measured_matrix
 from rmpc.simulation.adversary import Adversary, PilotRun, Scenario
-from rmpc.simulation.comparison import compared_runs
+from rmpc.simulation.comparison import Sample, compared_runs
 from rmpc.simulation.driver import ControllerFactory, LinearLaw
 from rmpc.simulation.lookahead import likely_feedback
 from rmpc.simulation.nominal import NominalModel
+from rmpc.simulation.sequel import Sequel
 from rmpc.simulation.summary import Campaign, join, summarise
 from rmpc.simulation.true_plant import TruePlant
 from rmpc.support.arrays import Array, as_array, as_count, as_matrix, as_rows, as_vector, require
@@ -97,7 +98,7 @@ def simulate(
     scenario = Scenario(problem, steps, int(seed), balls, delta, w, d, likely_feedback(design))
 
     report_progress("Simulating", 0, runs)
-    (campaign,) = spread(partial(_play, scenario, source, x0), [range(1)])
+    ((campaign, samples),) = spread(partial(_play, scenario, source, x0), [range(1)])
     scenario = replace(scenario, pilot=PilotRun.of(campaign.first))
     # Batches depend on `runs` alone, so that sums and warm starts do not depend on the workers.
     size = int(np.clip(runs // _BATCHES, *_BATCH_SIZES))
@@ -106,10 +107,11 @@ def simulate(
     results = spread(task, batches, jobs=jobs, scheduler=scheduler)
     if jobs != 1 or scheduler is not None:
         _require_portable(task)
-    for result in results:
-        campaign = join(campaign, result)
+    for result, more in results:
+        campaign, samples = join(campaign, result), samples + more
         report_progress("Simulating", campaign.runs, runs)
-    return campaign
+    own: Any = design if controller is None else None
+    return replace(campaign, _sequel=Sequel(scenario, x0, source, own, samples))
 
 
 def as_state(key: str, value: Any, plant: Plant) -> Array:
@@ -131,16 +133,23 @@ def _after_last_input(problem: Problem, x0: Array) -> Array:
     return np.r_[x0[:physical], at_rest + settled]
 
 
-def _play(scenario: Scenario, source: Any, x0: Array, indices: range) -> Campaign:
+def _play(
+    scenario: Scenario, source: Any, x0: Array, indices: range
+) -> tuple[Campaign, tuple[Sample, ...]]:
+    """Return the campaign of these runs, and those of them that the plain MPC will repeat."""
     plant = TruePlant(scenario.problem)
     adversary, factory = Adversary(scenario, plant), ControllerFactory(source, plant.problem, x0)
     compared = compared_runs(scenario.steps)
     model = NominalModel(plant) if indices.start < compared else None
-    runs = (plant.run(factory.fresh(), adversary.script(i), x0, i) for i in indices)
-    summaries = (
-        summarise(run, model.cost(run) if model and run.index < compared else None) for run in runs
-    )
-    return reduce(join, summaries)
+    samples = []
+
+    def played(index: int) -> Campaign:
+        run = plant.run(factory.fresh(), adversary.script(index), x0, index)
+        if model and index < compared:
+            samples.append(Sample(run.script, model.cost(run)))
+        return summarise(run)
+
+    return reduce(join, map(played, indices)), tuple(samples)
 
 
 def _source(design: Any, problem: Problem, controller: Any, solver: str) -> Any:

@@ -1,16 +1,17 @@
 """A campaign's first runs once more, with the plain MPC in place of the controller."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rmpc.model.problem import Problem
 from rmpc.simulation.nominal import NominalModel
-from rmpc.simulation.run import NOT_FINITE, Run
+from rmpc.simulation.run import NOT_FINITE, Run, cost_from
 from rmpc.simulation.script import Script
 from rmpc.simulation.true_plant import TruePlant
+from rmpc.support.arrays import Array
 from rmpc.support.threads import one_thread
 
 # A campaign of the default size is compared in full. More would not move the ratio much, and
@@ -36,6 +37,7 @@ class Comparison:
         cost_ratio: The controller's cost in them over the plain MPC's. None if that is zero.
         violations, violating_runs: Its steps past a hard limit, and the runs with such a step.
         tracking_error: Its largest distance from the set-point at the end of a run.
+        worst: The run in which it went furthest past a limit, for that signal's swing; if any.
     """
 
     runs: int
@@ -43,6 +45,7 @@ class Comparison:
     violations: int
     violating_runs: int
     tracking_error: float | None
+    worst: Run | None = field(default=None, compare=False, repr=False)
 
 
 def compared_runs(steps: int) -> int:
@@ -54,11 +57,15 @@ def compared_runs(steps: int) -> int:
 def compare(problem: Problem, samples: Sequence[Sample]) -> Comparison:
     """Play the plain MPC on the samples' scripts."""
     model, cost, noise, broken, errors = _model(problem), 0.0, 0.0, [], []
+    worst, furthest = None, 0.0
     for run in _play(model, [sample.script for sample in samples]):
         cost += model.cost(run)
         if np.isfinite(cost):
-            noise += _AT_REST * run._cost_from(*np.zeros((3, 1)))
-        broken.append(_violations(run))
+            noise += _AT_REST * cost_from(run, *np.zeros((3, 1)))
+        past = excess(run)
+        broken.append(max(int(past.any(axis=1).sum()), run.outcomes[-1] == NOT_FINITE))
+        if past.max(initial=0) > furthest:
+            worst, furthest = run, past.max()
         errors += [] if run.tracking_error is None else [run.tracking_error]
     ratio = sum(sample.cost for sample in samples) / cost if cost > noise else np.nan
     return Comparison(
@@ -67,13 +74,23 @@ def compare(problem: Problem, samples: Sequence[Sample]) -> Comparison:
         violations=sum(broken),
         violating_runs=sum(map(bool, broken)),
         tracking_error=max(errors, default=None),
+        worst=worst,
     )
 
 
 @one_thread
 def plain_run(run: Run) -> Run:
     """Return what the plain MPC makes of a run's start, disturbances, forecasts and Δ."""
-    return next(_play(_model(run.problem), [run._script]))
+    return next(_play(_model(run.problem), [run.script]))
+
+
+def excess(run: Run) -> Array:
+    """Return by step how far the plain MPC passed each hard limit, over that signal's swing."""
+    hard = np.array([not limit.soft for limit in run.problem.limits], dtype=bool)
+    swing = np.ptp(np.where(np.isfinite(run.values), run.values, run.values[0]), axis=0)
+    with np.errstate(all="ignore"):
+        broken = hard & (run.slack < -_SOFTNESS * swing)
+        return np.where(broken, np.nan_to_num(-run.slack / swing, nan=np.inf), 0)
 
 
 def _model(problem: Problem) -> NominalModel:
@@ -84,14 +101,6 @@ def _play(model: NominalModel, scripts: Sequence[Script]) -> Iterator[Run]:
     from rmpc.simulation.plain_mpc import PlainMpc
 
     controller = PlainMpc(model)
-    for script in scripts:
+    for index, script in enumerate(scripts):
         controller.reset()
-        yield model.plant.run(controller, script, np.zeros_like(script.initial_error))
-
-
-def _violations(run: Run) -> int:
-    hard = np.array([not limit.soft for limit in run.problem.limits], dtype=bool)
-    values = np.where(np.isfinite(run.values), run.values, run.values[0])
-    with np.errstate(all="ignore"):
-        broken = (run.slack < -_SOFTNESS * np.ptp(values, axis=0))[:, hard].any(axis=1)
-    return max(int(broken.sum()), run.outcomes[-1] == NOT_FINITE)
+        yield model.plant.run(controller, script, np.zeros_like(script.initial_error), index)

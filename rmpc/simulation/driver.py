@@ -205,7 +205,7 @@ def _takes(function: Any, keyword: str) -> bool:
 
 
 def _sample_time(controller: Any) -> float | None:
-    """Return that of a design's controller, or any other's `dt` if it is a number."""
+    """Return a controller's `dt`, if it is a number."""
     dt = getattr(controller, "dt", 0)
     return float(dt) if isinstance(dt, Real) and not isinstance(dt, bool) else None
 

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from rmpc.model.problem import Problem
 from rmpc.model.sets import UnitBalls, unit_balls
-from rmpc.simulation.draws import contains, inside, on_boundary, smooth
+from rmpc.simulation.draws import contains, held, inside, on_boundary, smooth
 from rmpc.support.arrays import Array
 
 
@@ -64,5 +64,5 @@ def draw_forecasts(
         patterns = np.array([(-1.0) ** lags, -np.ones(len(lags)), np.ones(len(lags))])
         revisions = rng.choice(patterns)
     if given is not None:
-        d = given[np.minimum(np.arange(length), len(given) - 1)]
+        d = held(given, length)
     return Forecasts(d, error.center, errors, revisions, errors[:steps].copy())

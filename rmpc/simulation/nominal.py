@@ -4,7 +4,7 @@ import numpy as np
 
 from rmpc.model.sets import unit_balls
 from rmpc.model.uncertainty import center_gain
-from rmpc.simulation.run import Run, tracked_rows
+from rmpc.simulation.run import Run, cost_from, tracked_rows
 from rmpc.simulation.true_plant import TruePlant
 from rmpc.support.arrays import Array
 
@@ -51,7 +51,7 @@ class NominalModel:
             wanted = self.set_points(run.references)
         given = np.column_stack([wanted, run.d - plant.point[plant.d], np.ones(run.steps)])
         rest = plant.point + given @ self.steady.T
-        return run._cost_from(rest[:, plant.x], rest[:, plant.u], rest @ plant.to_z.T)
+        return cost_from(run, rest[:, plant.x], rest[:, plant.u], rest @ plant.to_z.T)
 
     def _steady_states(self) -> Array:
         """Meet in turn the balance, the set-point by its weight, the rest of it, and the cost."""

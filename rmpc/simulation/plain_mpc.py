@@ -4,6 +4,7 @@ import daqp
 import numpy as np
 
 from rmpc.model.sets import slices
+from rmpc.simulation.draws import held
 from rmpc.simulation.nominal import NominalModel
 from rmpc.simulation.run import last_input
 from rmpc.support.arrays import Array
@@ -55,7 +56,7 @@ class PlainMpc:
         if reference is not None:
             wanted = self._model.set_points(np.atleast_2d(reference))
         forecast = np.zeros((1, len(point[plant.d]))) if d is None else d - point[plant.d]
-        ahead = _first_rows(wanted, self._set_points), _first_rows(forecast, self._forecasts)
+        ahead = held(wanted, self._set_points).ravel(), held(forecast, self._forecasts).ravel()
         data = np.concatenate([x - point[plant.x], self._past, *ahead, [1.0]])
         with np.errstate(all="ignore"):
             gradient, upper, u = (M @ data for M in (self._gradient, self._upper, self._u))
@@ -128,11 +129,6 @@ class PlainMpc:
         row[plant.arrived] = line[plant.late * nu + np.arange(nu)]
         to_rest = np.vstack([pick[plant.x], *[pick[plant.u]] * self._depth])
         return self._model.closed @ row, line[: len(past)], to_rest
-
-
-def _first_rows(rows: Array, count: int) -> Array:
-    """Return so many rows, flat, with the last one repeated if need be."""
-    return rows.take(range(count), axis=0, mode="clip").ravel()
 
 
 def _lqr(step: Array, W: Array) -> tuple[Array, Array]:

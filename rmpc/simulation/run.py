@@ -38,7 +38,7 @@ class Run:
 
     Attributes:
         index: Its place in the campaign, from 0.
-        kind: "random", "switching", "greedy", "adversarial" or "replay".
+        kind: "random", "switching", "greedy", "adversarial", "steady" or "replay".
         target: The name of the limit that an adversarial run aims at.
         delta: The true uncertainty, as played.
         x: The state, with a weight's states last.
@@ -59,6 +59,7 @@ class Run:
             "infeasible" where the last input was held, and "not_finite" where the run broke off.
         guaranteed: Each step's `status.guaranteed`, if the controller reports it.
         step_times: The seconds that each call of `step` took.
+        script: What repeats the run, from x0 = 0. Its contents are private.
     """
 
     problem: Problem
@@ -85,7 +86,7 @@ class Run:
     outcomes: tuple[str, ...]
     guaranteed: tuple[bool, ...] | None
     step_times: Array
-    _script: Script  # repeats the run from x0 = 0
+    script: Script
 
     @property
     def steps(self) -> int:
@@ -133,12 +134,12 @@ class Run:
     @property
     def cost(self) -> float:
         """Σ xᵀQx + uᵀRu + zᵀQz z + ΔuᵀR_rate Δu, measured from the operating point."""
-        return self._cost_from(*(operating_point(self.problem.plant, each) for each in "xuz"))
+        return cost_from(self, *(operating_point(self.problem.plant, each) for each in "xuz"))
 
     @property
     def tracking_error(self) -> float | None:
         """The distance ‖tracked·x − set-point‖ at the end. None if there is no set-point then."""
-        distances = self._distances()
+        distances = _distances(self)
         return None if distances is None else float(distances[-1])
 
     @property
@@ -169,41 +170,10 @@ class Run:
         # The byte-order mark makes spreadsheets read names such as θ as UTF-8.
         outputs.write(path, text.getvalue().encode("utf-8-sig"))
 
-    def _distances(self) -> Array | None:
-        """Return the distance from the last set-point at each step since it was given."""
-        given = [step for step, _ in self.problem.references if step < self.steps]
-        if self.references is None or not given:
-            return None
-        rows = tracked_rows(self.problem)
-        with np.errstate(all="ignore"):
-            errors = self.x[given[-1] :] @ rows.T - self.references[-1, : len(rows)]
-            distances = np.linalg.norm(errors, axis=1)
-        return np.where(np.isnan(distances), np.inf, distances)
-
-    def _missed_set_point(self) -> bool:
-        """Tell whether the run never came near its last set-point."""
-        if self.references is None or (distances := self._distances()) is None:
-            return False
-        rounding = _SETTLED * np.abs(self.references[-1]).max()
-        return bool(distances.min() > REACHED * distances.max() + rounding)
-
     def _least_slack(self, *, soft: bool) -> Array:
         """Return for each step the least slack of the soft limits, or of the hard ones."""
         chosen = np.array([limit.soft == soft for limit in self.problem.limits], dtype=bool)
         return self.slack.min(axis=1, where=chosen, initial=np.inf)
-
-    def _cost_from(self, x: Array, u: Array, z: Array) -> float:
-        """Return the cost of the distance from these signals; infinite if the run broke off."""
-        problem = self.problem
-        with np.errstate(all="ignore"):
-            terms = (
-                (problem.Q, self.x[:-1] - x),
-                (problem.R, self.u - u),
-                (problem.Qz, self.z - z),
-                (problem.R_rate, np.diff(self.u, axis=0, prepend=last_input(problem)[None])),
-            )
-            total = sum(np.vdot(rows @ W, rows) for W, rows in terms if W is not None)
-        return float(total) if np.isfinite(total) and self.outcomes[-1] != NOT_FINITE else np.inf
 
     def _columns(self) -> list[tuple[str, Any]]:
         problem, plant, steps = self.problem, self.problem.plant, np.arange(self.steps + 1)
@@ -232,6 +202,28 @@ class Run:
         ]
 
 
+def cost_from(run: Run, x: Array, u: Array, z: Array) -> float:
+    """Return the cost of a run's distance from these signals; infinite if it broke off."""
+    problem = run.problem
+    with np.errstate(all="ignore"):
+        terms = (
+            (problem.Q, run.x[:-1] - x),
+            (problem.R, run.u - u),
+            (problem.Qz, run.z - z),
+            (problem.R_rate, np.diff(run.u, axis=0, prepend=last_input(problem)[None])),
+        )
+        total = sum(np.vdot(rows @ W, rows) for W, rows in terms if W is not None)
+    return float(total) if np.isfinite(total) and run.outcomes[-1] != NOT_FINITE else np.inf
+
+
+def missed_set_point(run: Run) -> bool:
+    """Tell whether a run never came near its last set-point."""
+    if run.references is None or (distances := _distances(run)) is None:
+        return False
+    rounding = _SETTLED * np.abs(run.references[-1]).max()
+    return bool(distances.min() > REACHED * distances.max() + rounding)
+
+
 def last_input(problem: Problem) -> Array:
     """Return the input that has been applied at all times before the first step."""
     return operating_point(problem.plant, "u") if problem.u0 is None else problem.u0
@@ -242,6 +234,18 @@ def tracked_rows(problem: Problem) -> Array:
     plant = problem.plant
     physical = np.eye(plant.nx - plant.carried_states, plant.nx)
     return physical if problem.tracked is None else problem.tracked
+
+
+def _distances(run: Run) -> Array | None:
+    """Return the distance from the last set-point at each step since it was given."""
+    given = [step for step, _ in run.problem.references if step < run.steps]
+    if run.references is None or not given:
+        return None
+    rows = tracked_rows(run.problem)
+    with np.errstate(all="ignore"):
+        errors = run.x[given[-1] :] @ rows.T - run.references[-1, : len(rows)]
+        distances = np.linalg.norm(errors, axis=1)
+    return np.where(np.isnan(distances), np.inf, distances)
 
 
 def _cell(value: Any) -> Any:

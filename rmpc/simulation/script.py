@@ -50,6 +50,10 @@ class Script:
     def before_substep(self, k: int, j: int, row: Array) -> None:
         """Settle `within` for sub-step j, seeing its row less the operating point."""
 
+    def is_over(self, rows: Array) -> bool:
+        """Tell from the rows so far whether the run ends early."""
+        return False
+
     def played(self) -> "Script":
         """Return the plain script that repeats the run."""
         return self

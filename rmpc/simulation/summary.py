@@ -8,10 +8,12 @@ from typing import Any, Self
 import numpy as np
 
 from rmpc.model.problem import Problem
-from rmpc.simulation.comparison import Comparison, Sample, compare
-from rmpc.simulation.run import INFEASIBLE, Run
+from rmpc.simulation.comparison import Comparison
+from rmpc.simulation.run import INFEASIBLE, Run, missed_set_point
+from rmpc.simulation.sequel import Contrast, Sequel
+from rmpc.simulation.settling import Swing, swing
 from rmpc.support import outputs
-from rmpc.support.arrays import Array
+from rmpc.support.arrays import ABSENT, Array
 
 _EDGES = np.geomspace(1e-8, 1e4, 2779)  # seconds, 1% apart
 
@@ -87,6 +89,7 @@ class Campaign:
         blocking: For each limit that kept the set-point out of safe reach, the number of steps.
         first: The first run.
         first_failure: The first run with a violation, an infeasible step or a tube exit, if any.
+        first_swing: The first of its own runs that did not settle, if any; see `swing`.
     """
 
     problem: Problem
@@ -107,7 +110,8 @@ class Campaign:
     blocking: dict[str, int]
     first: Run
     first_failure: Run | None
-    _samples: tuple[Sample, ...]
+    first_swing: Swing | None
+    _sequel: Sequel = ABSENT
 
     @property
     def infeasible_steps(self) -> int:
@@ -127,7 +131,15 @@ class Campaign:
     @cached_property
     def plain(self) -> Comparison:
         """How a plain nominal MPC does in the first runs. They are played when first asked for."""
-        return compare(self.problem, self._samples)
+        return self._sequel.comparison()
+
+    @cached_property
+    def swing(self) -> Swing | None:
+        """An input that does not come to rest under constant Δ and w, if one is found.
+
+        Up to six long runs look for one, when this is first asked for.
+        """
+        return self.first_swing or self._sequel.swing()
 
     @property
     def cost_ratio(self) -> float | None:
@@ -170,15 +182,33 @@ class Campaign:
             facts.append(f"set-point missed in {self.missed_runs} runs")
         if self.blocking:
             facts.append(f"set-point blocked by {' and '.join(self.blocking)}")
+        if self.first_swing:
+            facts.append(f"{self.first_swing.name} did not settle")
         return f"Campaign({', '.join(facts)})"
+
+    def contrast(self, run: Run | None = None) -> Contrast:
+        """Return a `run` with the controller's `predictions` in it, and the `plain` MPC's run.
+
+        By default it is the one in which that MPC went furthest past a limit, or else `worst`.
+        """
+        if run not in self._contrasts:
+            broken = self.plain.worst if run is None and self.safe else None
+            found = broken and self._sequel.contrast_to(broken)
+            found = found or (self._sequel.contrast(run) if run else self.contrast(self.worst))
+            self._contrasts[run] = found
+        return self._contrasts[run]
+
+    @cached_property
+    def _contrasts(self) -> dict[Run | None, Contrast]:
+        return {}
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the kept runs with their tubes and limits."""
         return outputs.plot("campaign", self, ax)
 
 
-def summarise(run: Run, cost_from_rest: float | None) -> Campaign:
-    """Return the campaign of one run. With that cost, the plain MPC will repeat it."""
+def summarise(run: Run) -> Campaign:
+    """Return the campaign of one run."""
     violations, exits, cost = run.violations, run.tube_exits, run.cost
     steps, slacks = run.slack.argmin(axis=0).tolist(), run.slack.min(axis=0).tolist()
     return Campaign(
@@ -199,11 +229,11 @@ def summarise(run: Run, cost_from_rest: float | None) -> Campaign:
         mean_cost=cost,
         worst_cost=cost,
         tracking_error=run.tracking_error,
-        missed_runs=int(run._missed_set_point()),
+        missed_runs=int(missed_set_point(run)),
         blocking=dict(Counter(name for names in run.blocking for name in names)),
         first=run,
         first_failure=run if violations or exits or INFEASIBLE in run.outcomes else None,
-        _samples=() if cost_from_rest is None else (Sample(run._script, cost_from_rest),),
+        first_swing=swing(run),
     )
 
 
@@ -232,5 +262,5 @@ def join(a: Campaign, b: Campaign) -> Campaign:
         missed_runs=a.missed_runs + b.missed_runs,
         blocking=dict(Counter(a.blocking) + Counter(b.blocking)),
         first_failure=a.first_failure or b.first_failure,
-        _samples=a._samples + b._samples,
+        first_swing=a.first_swing or b.first_swing,
     )

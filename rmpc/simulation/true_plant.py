@@ -3,6 +3,7 @@
 It works on the problem as the user states it, and shares no code with the standard form.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import isfinite
 from typing import Any
@@ -68,7 +69,14 @@ class TruePlant:
             to_dx = np.pad(system_rows(model.plant, "x"), [(0, 0), (0, 2 * nu)])
             self.continuous = ContinuousPlant(problem, model, to_dx, self.to_q)
 
-    def run(self, controller: Any, script: Script, x0: Array, index: int = 0) -> Run:
+    def run(
+        self,
+        controller: Any,
+        script: Script,
+        x0: Array,
+        index: int = 0,
+        after_step: Callable[[int], None] | None = None,
+    ) -> Run:
         """Play a script against a controller that is at rest."""
         problem, plant, steps = self.problem, self.problem.plant, len(script.w)
         C, forecasts, point = measured_matrix(problem), script.forecasts, self.point
@@ -86,6 +94,8 @@ class TruePlant:
                 script.before_measuring(k)
             y[k] = x = C @ x + script.noise[k] if problem.measurement else x
             row[self.u] = rows[k + 1, self.before] = u = driver.step(k, x)
+            if after_step:
+                after_step(k)
             if delayed:
                 rows[k + due, inputs] = u
             else:
@@ -100,7 +110,7 @@ class TruePlant:
                 x = point[self.x] + self.to_x @ (row - point)
                 if flow and finite:
                     self._integrate(flow.sample(k, row - point), x, between[k])
-                if not (finite := finite and isfinite(x @ x)):
+                if not (finite := finite and isfinite(x @ x)) or script.is_over(rows[: k + 1]):
                     break
         rows = rows[: k + 2]
         rows[-1, self.x] = x
@@ -116,7 +126,7 @@ class TruePlant:
         return Run(
             problem=problem, index=index, kind=script.kind, target=script.target,
             delta=played.delta, x=rows[:, self.x], q=q, z=z, y=y[: k + 1], values=values,
-            slack=slack, _script=played, **signals, **record,
+            slack=slack, script=played, **signals, **record,
         )  # fmt: skip
 
     def _integrate(self, stretches: Array, x: Array, slack: Array) -> None:

@@ -63,7 +63,7 @@ def test_an_attack_switches_within_samples_inside_its_sets_and_can_be_repeated()
     campaign = rmpc.simulate(spring(rmpc.Interval([-1, 1])), controller=LAW, runs=10)
     switched = 0
     for run in (run for run in campaign.kept if run.kind == "adversarial"):
-        w, ((part, *_),) = run._script.within.w[..., 0], run._script.within.gains
+        w, ((part, *_),) = run.script.within.w[..., 0], run.script.within.gains
         gains = np.array([part.gain(i).item() for i in range(w.size)]).reshape(w.shape)
         assert (np.abs(w).max(), np.abs(gains).max()) == (0.5, 1)
         switched += np.ptp(w, axis=1).any() and np.ptp(gains, axis=1).any()
@@ -72,7 +72,7 @@ def test_an_attack_switches_within_samples_inside_its_sets_and_can_be_repeated()
             pushed, gain = run.u[k, 0] + w[k, j], gains[k, j]
             x = solved(x, lambda q, a=pushed, b=gain: a - b * q, DT / w.shape[1])
         assert run.x[-1] == pytest.approx(x, abs=1e-8)
-        assert plain_run(run)._script.within.w.tolist() == run._script.within.w.tolist()
+        assert plain_run(run).script.within.w.tolist() == run.script.within.w.tolist()
     assert switched
 
 
@@ -93,7 +93,7 @@ def test_switching_within_samples_beats_every_held_disturbance(source):
         assert 9 - campaign.worst_slack == pytest.approx(peak)
     else:
         assert 0.1 * peak < 9 - campaign.worst_slack <= peak + 1e-9
-        assert np.abs(campaign.worst._script.within.d).max() <= 1
+        assert np.abs(campaign.worst.script.within.d).max() <= 1
 
 
 @pytest.mark.parametrize(("between", "slack"), [(False, 0.5), (True, -0.5)])
