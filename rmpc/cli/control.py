@@ -145,7 +145,7 @@ def campaign_data(campaign: Campaign) -> dict[str, Any]:
         "runs", "violations", "worst_slack", "safe", "violating_runs", "infeasible_steps",
         "fallback_steps", "unguaranteed_steps", "tube_exits", "mean_cost", "worst_cost",
         "cost_ratio", "tracking_error", "fallback_share", "missed_runs", "blocking",
-        "soft_violations",
+        "soft_violations", "mean_bill",
     )  # fmt: skip
     times, swing = campaign.step_times, campaign.swing
     return {key: getattr(campaign, key) for key in keys} | {

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rmpc.report.canvas import LIMIT
-from rmpc.report.panels import Panel, most_telling, panels
+from rmpc.report.panels import GIVEN, Panel, most_telling, panels
 from rmpc.report.time_axes import finish, new_grid, title
 from rmpc.report.trajectories import draw_panel, draw_plain
 from rmpc.report.tube_ahead import telling_plan
@@ -25,7 +25,7 @@ _AROUND = 8  # steps of the close-up, at least, before and after the plain MPC i
 def plot_contrast(contrast: Contrast) -> Axes:
     """Draw what is controlled. If the plain MPC breaks a limit, add that signal and a close-up."""
     run, plain = contrast.run, contrast.plain
-    every = [each for each in panels(run.problem) if each.signal.kind != "d"]
+    every = [each for each in panels(run.problem) if each.signal.kind not in GIVEN]
     lead = next((each for each in every if each.reference is not None), every[0])
     if (broken := worst_excess(plain)) is None:
         shown = [lead, *most_telling([run], [each for each in every if each != lead], 2)]

@@ -197,6 +197,8 @@ def _facts(results: Results) -> Markup:
     if any(value.ndim == 2 for _, value in problem.references):
         task = "follow a trajectory that is seen ahead"
     task = task if problem.references else "regulate"
+    if problem.priced:
+        task = f"{task}, at the least bill" if problem.references else "lower the bill"
     gain = f"{K.shape[0]} × {K.shape[1]}{gain_columns(results.design)}, in design.json"
     if max(K.shape) <= _LARGEST_K:
         rows = ("".join(f"{entry:<13.6g}" for entry in row).rstrip() for row in K)

@@ -14,10 +14,13 @@ from rmpc.report.results import half_ranges
 from rmpc.simulation.run import Run, tracked_rows
 from rmpc.support.arrays import Array
 
+GIVEN = ("d", "price")
+"""The kinds of signal that no controller changes."""
+
 
 @dataclass(frozen=True)
 class Panel:
-    """One signal. The kind "r" is a row of `problem.tracked`, and "d" a measured disturbance.
+    """One signal. The kind "r" is a row of `problem.tracked`; "d" and "price" are given to a run.
 
     Attributes:
         columns: The places of its limits in `problem.limits`.
@@ -32,7 +35,7 @@ class Panel:
     @property
     def held(self) -> bool:
         """The signal keeps its value over each step."""
-        return self.signal.kind in ("u", "du", "d")
+        return self.signal.kind in ("u", "du", *GIVEN)
 
     def values(self, run: Run) -> Array:
         """Return the signal in a run."""
@@ -55,12 +58,13 @@ def panels(problem: Problem) -> list[Panel]:
     for i, limit in enumerate(problem.limits):
         columns[limit.signal] = (*columns.get(limit.signal, ()), i)
     sizes = {"x": plant.nx - plant.carried_states, "u": plant.nu, "d": plant.nd}
+    sizes["price"] = 0 if problem.price is None else plant.nu
     sizes["z"] = 0 if problem.limits and problem.Qz is None else plant.nz
     signals = [Signal(kind, i) for kind, size in sizes.items() for i in range(size)]
     return [
         Panel(
             signal,
-            f"tracked {signal.entry + 1}" if signal.kind == "r" else signal_name(problem, signal),
+            _name(problem, signal),
             columns.get(signal, ()),
             follows.get(signal),
         )
@@ -79,6 +83,12 @@ def most_telling(runs: Sequence[Run], every: list[Panel], most: int) -> list[Pan
 
     kept = sorted(every, key=rank)[:most]
     return [panel for panel in every if panel in kept]
+
+
+def _name(problem: Problem, signal: Signal) -> str:
+    if signal.kind == "price":
+        return f"price of {problem.plant.u_names[signal.entry]}"
+    return f"tracked {signal.entry + 1}" if signal.kind == "r" else signal_name(problem, signal)
 
 
 def _signal_of(problem: Problem, row: Array) -> Signal | None:

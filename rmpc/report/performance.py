@@ -26,12 +26,19 @@ def performance_lines(campaign: Campaign) -> list[str]:
         cost = f"Cost: no ratio to a plain MPC's, which is zero or has diverged in {runs}."
     elif _pays_for_offset(campaign):
         cost += " That includes the input that removes the offset."
+    if plain.bill is not None:
+        cost = (
+            f"Bill of a run: {plain.own_bill:.6g} on average, beside a plain MPC's {plain.bill:.6g}, "
+            f"in {runs}."
+        )
     if plain.violations:
         steps = count(plain.violations, "step")
         cost += f" That MPC broke a limit at {steps}, in {count(plain.violating_runs, 'run')}."
     elif any(not limit.soft for limit in campaign.problem.limits):
         cost += " That MPC broke no limit."
     lines = [cost]
+    if (share := campaign.intervention_share) is not None:
+        lines = [f"The filter acted at {_percent(share)} of the steps."]
     if campaign.tracking_error is not None:
         beside = "" if plain.tracking_error is None else f" (plain MPC: {plain.tracking_error:.3g})"
         lines.append(
@@ -91,7 +98,8 @@ def shortfalls(campaign: Campaign) -> list[str]:
         found.append(f"the set-point was not reached in {count(campaign.missed_runs, 'run')}")
     if campaign.fallback_share > _MANY_FALLBACKS:
         found.append(f"the controller fell back at {_share(campaign)} of the steps")
-    if (ratio := campaign.cost_ratio or 0) > _POOR_RATIO and not _pays_for_offset(campaign):
+    judged = campaign.interventions is None and not _pays_for_offset(campaign)
+    if judged and (ratio := campaign.cost_ratio or 0) > _POOR_RATIO:
         found.append(f"the cost was {ratio:.3g} times a plain MPC's")
     return found
 

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from rmpc.report import canvas
-from rmpc.report.canvas import FAINT, GOOD, LIMIT, PLAIN, TRUE, TUBE
-from rmpc.report.panels import Panel, most_telling, panels
+from rmpc.report.canvas import DELTA, FAINT, GOOD, LIMIT, PLAIN, TRUE, TUBE
+from rmpc.report.panels import GIVEN, Panel, most_telling, panels
 from rmpc.report.time_axes import HUGE, MOST_POINTS, curve, draw_limits, finish, new_grid, title
 from rmpc.report.tube_ahead import draw_ahead, has_width, telling_plan
 from rmpc.support.errors import InputError
@@ -65,7 +65,7 @@ def _draw(
     plans = telling_plan(contrast) if contrast else {}
     for panel, each in zip(shown, grid, strict=False):
         draw_panel(each, panel, run, others, plans)
-        if contrast and panel.signal.kind != "d":
+        if contrast and run.wanted is None and panel.signal.kind not in GIVEN:
             draw_plain(each, panel, contrast.plain)
         for level in (proved[i] for i in panel.columns if proved):
             if level is not None:
@@ -115,6 +115,9 @@ def draw_panel(
                     label=name,
                 )
     values = panel.values(run)
+    if panel.signal.kind == "u" and run.wanted is not None:
+        asked = curve(run, panel, run.wanted[:, panel.signal.entry])
+        ax.plot(*asked, color=DELTA, linewidth=1, label="wanted")
     ax.plot(*curve(run, panel, values), color=TRUE, linewidth=1.6, zorder=2.1, label=label)
     hard = [i for i in panel.columns if not run.problem.limits[i].soft]
     broken = np.flatnonzero(run.slack[: len(values), hard].min(axis=1, initial=0) < 0)

@@ -1,7 +1,7 @@
 """Write the script of each run: random, switching, greedy or aimed at one limit."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.random import Generator
@@ -16,6 +16,7 @@ from rmpc.model.uncertainty import center_gain, place
 from rmpc.simulation.draws import inside, on_boundary
 from rmpc.simulation.forecasts import draw_forecasts
 from rmpc.simulation.lookahead import LAGS, Lookahead, WorstInputs
+from rmpc.simulation.requests import draw_wanted, input_box
 from rmpc.simulation.run import Run
 from rmpc.simulation.script import Script, WithinSamples
 from rmpc.simulation.steering import Steered, hardest_fixed
@@ -52,7 +53,11 @@ class PilotRun:
 
 @dataclass(frozen=True, eq=False)
 class Scenario:
-    """What a campaign's runs may do. `delta`, `w` and `d` are the user's, where given."""
+    """What a campaign's runs may do. `delta`, `w` and `d` are the user's, where given.
+
+    Attributes:
+        wanted: For a safety filter, one of `ATTACKS`, or the source of the user's policy.
+    """
 
     problem: Problem
     steps: int
@@ -62,6 +67,7 @@ class Scenario:
     w: Array | None
     d: Array | None
     feedback: LinearController
+    wanted: Any = None
     pilot: PilotRun | None = None
 
 
@@ -72,6 +78,8 @@ class Adversary:
         problem, seen = scenario.problem, scenario.problem.measurement
         self.scenario, self.plant = scenario, plant
         self.lookahead = Lookahead(plant, scenario.feedback, scenario.steps, scenario.region)
+        steers = isinstance(scenario.wanted, str) and scenario.wanted == "adversarial"
+        self.middle_of_u = input_box(problem)[0] if steers else None
         self._errors = []
         if seen:
             self._errors = [
@@ -117,7 +125,10 @@ class Adversary:
                 draw(self._errors[1], rng, 1)[0],
             )
         forecasts = draw_forecasts(problem, rng, scenario.steps, scenario.d, kind, cycle)
-        return Script(kind, delta, w, noise, error, forecasts=forecasts)
+        wanted = None if scenario.wanted is None else np.zeros((scenario.steps, problem.plant.nu))
+        if isinstance(scenario.wanted, str):
+            wanted = draw_wanted(problem, rng, scenario.steps, scenario.wanted)
+        return Script(kind, delta, w, noise, error, forecasts=forecasts, wanted=wanted)
 
 
 class _Attack(Script):
@@ -125,7 +136,7 @@ class _Attack(Script):
 
     def __init__(self, adversary: Adversary, blank: Script, kind: str) -> None:
         super().__init__(kind, blank.delta, blank.w, blank.noise, blank.initial_error)
-        self.forecasts = blank.forecasts
+        self.forecasts, self.wanted = blank.forecasts, blank.wanted
         self._adversary, self._scenario = adversary, adversary.scenario
         self._steered: list[tuple[Steered, slice, slice]] = []
         self._now: tuple[WorstInputs, int]
@@ -155,6 +166,9 @@ class _Attack(Script):
     def before_measuring(self, k: int) -> None:
         worst, lag = self.aim(k, None)
         self.noise[k] = worst.noise[lag]
+        if self.wanted is not None and (middle := self._adversary.middle_of_u) is not None:
+            drawn, push = self.wanted[k] - middle, np.sign(worst.u[lag])
+            self.wanted[k] = middle + np.where(push, push * np.abs(drawn), drawn)
         if self.forecasts:
             self.forecasts.present[k] = worst.forecast_error[lag] - self.forecasts.bias
 
@@ -186,7 +200,7 @@ class _Attack(Script):
             within = within._replace(gains=[(part.played(), p, q) for part, p, q in within.gains])
         return Script(
             self.kind, Realisation(parts), self.w, self.noise, self.initial_error, self.target,
-            self.forecasts, within,
+            self.forecasts, within, self.wanted,
         )  # fmt: skip
 
     def _prepare_substeps(self) -> None:

@@ -16,13 +16,23 @@ from rmpc.model.sets import Set, unit_balls
 from rmpc.model.signals import measured_matrix
 from rmpc.simulation.adversary import Adversary, PilotRun, Scenario
 from rmpc.simulation.comparison import Sample, compared_runs
-from rmpc.simulation.driver import ControllerFactory, LinearLaw
-from rmpc.simulation.lookahead import likely_feedback
+from rmpc.simulation.driver import ControllerFactory, LinearLaw, as_policy
+from rmpc.simulation.lookahead import likely_feedback, no_feedback
 from rmpc.simulation.nominal import NominalModel
+from rmpc.simulation.requests import ATTACKS
 from rmpc.simulation.sequel import Sequel
 from rmpc.simulation.summary import Campaign, join, summarise
 from rmpc.simulation.true_plant import TruePlant
-from rmpc.support.arrays import Array, as_array, as_count, as_matrix, as_rows, as_vector, require
+from rmpc.support.arrays import (
+    Array,
+    as_array,
+    as_choice,
+    as_count,
+    as_matrix,
+    as_rows,
+    as_vector,
+    require,
+)
 from rmpc.support.effort import report_progress
 from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_RUNS, MAX_STEPS
@@ -49,6 +59,8 @@ def simulate(
     delta: Any = None,
     disturbance: Any = None,
     d: Any = None,
+    price: Any = None,
+    wanted: Any = None,
     jobs: int = 1,
     scheduler: str | None = None,
 ) -> Campaign:
@@ -66,6 +78,10 @@ def simulate(
             problem's.
         d: The measured disturbance of every run, in place of the problem's: one value, or a row per
             step, the last of which holds. Its forecasts are still drawn.
+        price: In place of the problem's: one row, or a row per step, the last of which holds.
+        wanted: Runs the controller as a safety filter. "random" or "adversarial" draws the inputs
+            that it is asked for. Or give your policy: a function of the measurement, or anything
+            that `controller` may be.
         jobs, scheduler: The number of processes, or the address of a Dask scheduler.
 
     Raises:
@@ -73,6 +89,9 @@ def simulate(
     """
     require("design", design, DesignRecord | Problem, "a Design or a Problem")
     problem = design if isinstance(design, Problem) else design.problem
+    problem = problem if price is None else replace(problem, price=price)
+    if problem.priced and problem.price is None:
+        raise InputError("The problem is priced: give price, or price under [simulation].")
     runs, plant = as_count("runs", runs, 1, MAX_RUNS), problem.plant
     steps = problem.steps if steps is None else as_count("steps", steps, 1, MAX_STEPS)
     if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
@@ -95,7 +114,13 @@ def simulate(
 
         design = design_for(problem, jobs=jobs, scheduler=scheduler)
     source = _source(design, problem, controller, solver)
-    scenario = Scenario(problem, steps, int(seed), balls, delta, w, d, likely_feedback(design))
+    if isinstance(wanted, str):
+        wanted = as_choice("wanted", wanted, ATTACKS)
+    elif wanted is not None:
+        wanted = as_policy(_source(design, problem, wanted, "auto"))
+    # A filter lets the plant go wherever it is asked to, so the adversary expects no feedback.
+    feedback = likely_feedback(design) if wanted is None else no_feedback(problem)
+    scenario = Scenario(problem, steps, int(seed), balls, delta, w, d, feedback, wanted)
 
     report_progress("Simulating", 0, runs)
     ((campaign, samples),) = spread(partial(_play, scenario, source, x0), [range(1)])
@@ -138,15 +163,25 @@ def _play(
 ) -> tuple[Campaign, tuple[Sample, ...]]:
     """Return the campaign of these runs, and those of them that the plain MPC will repeat."""
     plant = TruePlant(scenario.problem)
-    adversary, factory = Adversary(scenario, plant), ControllerFactory(source, plant.problem, x0)
+    adversary, wanted = Adversary(scenario, plant), scenario.wanted
+    factory = ControllerFactory(source, plant.problem, x0, filters=wanted is not None)
+    policies = (
+        None if isinstance(wanted, str | None) else ControllerFactory(wanted, plant.problem, x0)
+    )
     compared = compared_runs(scenario.steps)
     model = NominalModel(plant) if indices.start < compared else None
     samples = []
 
     def played(index: int) -> Campaign:
-        run = plant.run(factory.fresh(), adversary.script(index), x0, index)
+        run = plant.run(
+            factory.fresh(),
+            adversary.script(index),
+            x0,
+            index,
+            policy=policies and policies.fresh(),
+        )
         if model and index < compared:
-            samples.append(Sample(run.script, model.cost(run)))
+            samples.append(Sample(run.script, model.cost(run), run.bill))
         return summarise(run)
 
     return reduce(join, map(played, indices)), tuple(samples)
@@ -182,6 +217,6 @@ def _require_portable(task: Any) -> None:
         dumps(task)
     except Exception as error:  # pickling runs the user's code, which may raise anything
         raise InputError(
-            f"controller or delta cannot be sent to workers ({error}). Pass a function that "
+            f"controller, wanted or delta cannot be sent to workers ({error}). Pass a function that "
             "builds the controller, or leave out jobs and scheduler."
         ) from None

@@ -23,10 +23,11 @@ _AT_REST = 1e-20  # of the cost of the signals themselves: a cost below it is th
 
 
 class Sample(NamedTuple):
-    """What repeats a run, and the controller's cost in it from the nominal steady state."""
+    """What repeats a run, the controller's cost in it from the nominal steady state, and its bill."""
 
     script: Script
     cost: float
+    bill: float | None
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,11 @@ class Comparison:
     """How a plain nominal MPC did in a campaign's first `runs` runs.
 
     Attributes:
-        cost_ratio: The controller's cost in them over the plain MPC's. None if that is zero.
+        cost_ratio: The controller's cost in them over the plain MPC's. None if that is zero, or if prices
+            have made either cost negative.
         violations, violating_runs: Its steps past a hard limit, and the runs with such a step.
         tracking_error: Its largest distance from the set-point at the end of a run.
+        bill, own_bill: With prices, its mean bill, and the controller's in the same runs.
         worst: The run in which it went furthest past a limit, for that signal's swing; if any.
     """
 
@@ -45,6 +48,8 @@ class Comparison:
     violations: int
     violating_runs: int
     tracking_error: float | None
+    bill: float | None = None
+    own_bill: float | None = None
     worst: Run | None = field(default=None, compare=False, repr=False)
 
 
@@ -57,23 +62,28 @@ def compared_runs(steps: int) -> int:
 def compare(problem: Problem, samples: Sequence[Sample]) -> Comparison:
     """Play the plain MPC on the samples' scripts."""
     model, cost, noise, broken, errors = _model(problem), 0.0, 0.0, [], []
-    worst, furthest = None, 0.0
+    worst, furthest, bills = None, 0.0, []
     for run in _play(model, [sample.script for sample in samples]):
         cost += model.cost(run)
         if np.isfinite(cost):
             noise += _AT_REST * cost_from(run, *np.zeros((3, 1)))
+        bills.append((run.bill or 0.0, samples[run.index].bill or 0.0))
         past = excess(run)
         broken.append(max(int(past.any(axis=1).sum()), run.outcomes[-1] == NOT_FINITE))
         if past.max(initial=0) > furthest:
             worst, furthest = run, past.max()
         errors += [] if run.tracking_error is None else [run.tracking_error]
-    ratio = sum(sample.cost for sample in samples) / cost if cost > noise else np.nan
+    own = sum(sample.cost for sample in samples)
+    ratio = own / cost if cost > noise and own >= 0 else np.nan
+    bill, own_bill = np.mean(bills, axis=0).tolist() if problem.priced else (None, None)
     return Comparison(
         runs=len(samples),
         cost_ratio=None if np.isnan(ratio) else ratio,
         violations=sum(broken),
         violating_runs=sum(map(bool, broken)),
         tracking_error=max(errors, default=None),
+        bill=bill,
+        own_bill=own_bill,
         worst=worst,
     )
 
@@ -103,4 +113,7 @@ def _play(model: NominalModel, scripts: Sequence[Script]) -> Iterator[Run]:
     controller = PlainMpc(model)
     for index, script in enumerate(scripts):
         controller.reset()
-        yield model.plant.run(controller, script, np.zeros_like(script.initial_error), index)
+        start = np.zeros_like(script.initial_error)
+        yield replace(
+            model.plant.run(controller, replace(script, wanted=None), start, index), script=script
+        )

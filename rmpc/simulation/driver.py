@@ -1,6 +1,7 @@
 """Call any controller, and keep what it says about each step."""
 
 import inspect
+from collections.abc import Callable
 from numbers import Real
 from time import perf_counter
 from typing import Any
@@ -42,11 +43,35 @@ class LinearLaw:
         return self._u_op + law.C @ xi + law.D @ y
 
 
+class FunctionLaw:
+    """A function of the measurement, with `step`. It gets those keywords that it takes."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._keys = [key for key in ("reference", "d", "price") if _takes(function, key)]
+
+    def step(self, y: Array, **given: Any) -> Any:
+        """Return the function's value."""
+        return self._function(y, **{key: given[key] for key in self._keys if key in given})
+
+
+def as_policy(wanted: Any) -> Any:
+    """Return the source of a controller for a policy, which may be a plain function too."""
+    if hasattr(wanted, "step") or (callable(wanted) and _accepts(wanted)):
+        return wanted
+    if callable(wanted):
+        return FunctionLaw(wanted)
+    raise InputError(
+        'wanted must be "random", "adversarial", a function of the measurement, or anything that '
+        f"`controller` may be, not {type(wanted).__name__}."
+    )
+
+
 class ControllerFactory:
     """Hands out a controller at rest for each run, from a controller or a factory of them."""
 
-    def __init__(self, source: Any, problem: Problem, x0: Array) -> None:
-        self._source, self._problem, self._x0 = source, problem, x0
+    def __init__(self, source: Any, problem: Problem, x0: Array, *, filters: bool = False) -> None:
+        self._source, self._problem, self._x0, self._filters = source, problem, x0, filters
         self._factory = isinstance(source, type) or not hasattr(source, "step")
         self._controller: Any = None
         if self._factory and not (callable(source) and _accepts(source)):
@@ -80,15 +105,22 @@ class ControllerFactory:
         if not callable(step):
             raise InputError(f"controller gave {type(self._controller).__name__}, without `step`.")
         check_sample_time("controller", _sample_time(self._controller), self._problem.plant.dt)
-        d = {"d": None} if self._problem.plant.nd and _takes(step, "d") else {}
-        if tracks and not _accepts(step, None, reference=None, **d):
+        if self._filters and not _takes(step, "wanted"):
+            raise InputError("With wanted, controller.step must take the keyword `wanted`.")
+        given = {
+            "d": self._problem.plant.nd,
+            "price": self._problem.priced,
+            "wanted": self._filters,
+        }
+        more = {key: None for key, there in given.items() if there and _takes(step, key)}
+        if tracks and not _accepts(step, None, reference=None, **more):
             raise InputError("The problem has references: controller.step must take `reference`.")
-        if not tracks and not _accepts(step, None, **d):
+        if not tracks and not _accepts(step, None, **more):
             raise InputError("controller.step must take the measurement as its one argument.")
 
 
 class Driver:
-    """One controller during one run. It is told the forecasts if its `step` takes `d`."""
+    """One controller during one run. It is told forecasts and prices if its `step` takes them."""
 
     def __init__(
         self, controller: Any, problem: Problem, steps: int, forecasts: Forecasts | None
@@ -98,6 +130,8 @@ class Driver:
         self._schedule = dict(problem.references)
         self._trajectory: Array | None = None
         self._forecasts = forecasts if forecasts and _takes(controller.step, "d") else None
+        self._prices = problem.price if _takes(controller.step, "price") else None
+        self._intervened: list[Any] = []
         self._keywords: dict[str, Any] = {"reference": None} if self._schedule else {}
         self._tube: dict[str, Array] = {}
         self._outcomes: list[str] = []
@@ -106,7 +140,7 @@ class Driver:
         self._targets: dict[int, Any] = {}
         self._times = np.zeros(steps)
 
-    def step(self, k: int, y: Array) -> Array:
+    def step(self, k: int, y: Array, wanted: Array | None = None) -> Array:
         """Return the input for step k. It holds NaN if the controller gave no number."""
         if (value := self._schedule.get(k)) is not None:
             self._keywords["reference"] = value.copy()
@@ -116,6 +150,10 @@ class Driver:
             self._trajectory = ahead[1:] if len(ahead) > 1 else None
         if self._forecasts:
             self._keywords["d"] = self._forecasts.at(k)
+        if (prices := self._prices) is not None:
+            self._keywords["price"] = prices[min(k, len(prices) - 1) :][:_MOST_PREVIEW].copy()
+        if wanted is not None:
+            self._keywords["wanted"] = wanted.copy()
         started = perf_counter()
         try:
             answer = self._controller.step(y, **self._keywords)
@@ -125,11 +163,15 @@ class Driver:
                 raise
             self._outcomes.append(INFEASIBLE)
             self._guaranteed.append(None)
+            self._intervened.append(True)
             self._blocking.append(())
             return self._held
         self._times[k] = perf_counter() - started
         self._held = self._as_input(answer, k)
-        self._note(getattr(self._controller, "status", None), k)
+        self._note(status := getattr(self._controller, "status", None), k)
+        if wanted is not None:
+            told = getattr(status, "intervened", None)
+            self._intervened.append((self._held != wanted).any() if told is None else told)
         return self._held
 
     def record(self) -> dict[str, Any]:
@@ -148,6 +190,9 @@ class Driver:
         return {key: self._tube[key][:steps] if key in self._tube else None for key in _TUBE} | {
             "outcomes": tuple(self._outcomes),
             "guaranteed": tuple(map(bool, self._guaranteed)) if told else None,
+            "intervened": tuple(map(bool, self._intervened))
+            if "wanted" in self._keywords
+            else None,
             "step_times": self._times[:steps],
             "references": references,
             "safe_references": targets,

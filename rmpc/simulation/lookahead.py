@@ -30,6 +30,7 @@ class WorstInputs(NamedTuple):
     Attributes:
         w, noise, initial_error, d, forecast_error: Points of their sets.
         p: The derivative of the limit's signal, towards the limit, with respect to p.
+        u: Likewise, with respect to a change of the input.
         within: For a continuous plant, w, forecast_error and p again, by lag and sub-step.
     """
 
@@ -39,6 +40,7 @@ class WorstInputs(NamedTuple):
     d: Array
     forecast_error: Array
     p: Array
+    u: Array
     within: tuple[Array, ...]
 
 
@@ -80,6 +82,12 @@ def _carrying(law: LinearController, standard: StandardForm, model: Problem) -> 
     return LinearController(A=step[:, :order], B=step[:, order:], C=u[:, :order], D=u[:, order:])
 
 
+def no_feedback(problem: Problem) -> LinearController:
+    """Return the feedback that leaves the loop open."""
+    seen = measured_matrix(_linear_model(problem))
+    return LinearController(D=np.zeros((problem.plant.nu, len(seen))))
+
+
 class Lookahead:
     """The plant at the centre of its uncertainty, closed with a linear feedback."""
 
@@ -91,11 +99,11 @@ class Lookahead:
         problem = _linear_model(truth.problem)
         plant = shift_loop(problem.plant, center_gain(problem.uncertainty))
         C, nx, order = measured_matrix(problem), plant.nx, len(feedback.A)
-        # Each signal is a matrix on (x, ξ, p, w, noise).
-        self._cuts = np.cumsum([nx, order, plant.np, plant.nw])
-        x, xi, p, w, noise = np.split(np.eye(self._cuts[-1] + len(C)), self._cuts)
+        # Each signal is a matrix on (x, ξ, p, w, change of u, noise).
+        self._cuts = np.cumsum([nx, order, plant.np, plant.nw, plant.nu])
+        x, xi, p, w, change, noise = np.split(np.eye(self._cuts[-1] + len(C)), self._cuts)
         y = C @ x + noise
-        u = feedback.C @ xi + feedback.D @ y
+        u = feedback.C @ xi + feedback.D @ y + change
         self._next = np.vstack(
             [
                 plant.A @ x + plant.Bu @ u + plant.Bp @ p + plant.Bw @ w,
@@ -125,7 +133,7 @@ class Lookahead:
                 rows[lag] /= size or 1.0
         for lag in range(self._lags - 2, -1, -1):  # what has no effect yet serves the next step
             rows[lag] += _TIE_BREAK * rows[lag + 1] * (rows[lag] == 0)
-        x, _, p, w, noise = np.split(rows, self._cuts, axis=1)
+        x, _, p, w, u, noise = np.split(rows, self._cuts, axis=1)
         plant, seen = self._stated.plant, self._stated.measurement
         w, d, x = w[:, : plant.nw], w[:, plant.nw :], x[:, : plant.nx]
         error, within = self._forecast_error(d), self._within(x)
@@ -136,7 +144,7 @@ class Lookahead:
             x = _extreme(unit_balls(seen.initial_error, plant.nx), x)
         else:
             noise, x = np.zeros_like(x), np.zeros_like(x)
-        return WorstInputs(_extreme(self._region, w), noise, x, d, error, p, within)
+        return WorstInputs(_extreme(self._region, w), noise, x, d, error, p, u, within)
 
     def _within(self, on_x: Array) -> tuple[Array, ...]:
         """Follow the derivative with respect to the next x back through the sample."""

@@ -6,19 +6,21 @@ import numpy as np
 from rmpc.model.sets import slices
 from rmpc.simulation.draws import held
 from rmpc.simulation.nominal import NominalModel
+from rmpc.simulation.requests import input_box
 from rmpc.simulation.run import last_input
 from rmpc.support.arrays import Array
 
 _SOFT = 8  # DAQP's mark for a row that may give way
 _NO_BOUND = 1e30  # DAQP's infinity
 _NO_EFFECT = 1e-12  # of a limit's largest row: what rounding leaves of one that no input moves
+_CURVATURE = 1e-5  # of the price of an input's whole range: makes a linear program a QP
 _LEAST_WEIGHT = 1e-9  # of the least stated weight, for states without one: then the LQR exists
 
 
 class PlainMpc:
     """A textbook MPC on the nominal model, which sees the true state::
 
-        minimise    Σ ‖row(k) − rest(k)‖²_W + ‖s(T) − its rest‖²_P
+        minimise    Σ ‖row(k) − rest(k)‖²_W + ‖s(T) − its rest‖²_P + Σ price(k)·u(k)
         subject to  the limits on u and its rate, and, softly, all other limits
 
     rest(k) is the steady state of the set-point and the forecast for step k, s is x with the past
@@ -33,6 +35,7 @@ class PlainMpc:
         moving = any(value.ndim == 2 for _, value in problem.references)
         self._set_points = self._stages + 1 if moving else 1
         self._forecasts = min(known.preview, self._stages) + 1 if known else 1
+        self._prices = problem.horizon * problem.priced
         self._hard = np.array(
             [m.signal.kind in ("u", "du") and not m.soft for m in problem.limits], dtype=bool
         )
@@ -49,7 +52,13 @@ class PlainMpc:
         plant = self._plant
         self._past = np.tile(last_input(plant.problem) - plant.point[plant.u], self._depth)
 
-    def step(self, x: Array, reference: Array | None = None, d: Array | None = None) -> Array:
+    def step(
+        self,
+        x: Array,
+        reference: Array | None = None,
+        d: Array | None = None,
+        price: Array | None = None,
+    ) -> Array:
         """Return the input. If the QP fails, that is the LQR's, cut back to the input's limits."""
         plant, point = self._plant, self._plant.point
         wanted = np.zeros((1, len(self._model.tracked)))
@@ -60,15 +69,22 @@ class PlainMpc:
         data = np.concatenate([x - point[plant.x], self._past, *ahead, [1.0]])
         with np.errstate(all="ignore"):
             gradient, upper, u = (M @ data for M in (self._gradient, self._upper, self._u))
+            if price is not None:
+                gradient += held(price, self._prices).ravel() @ self._bought / 2
             if self._solvable and np.isfinite(upper).all():
-                lower = np.full(len(upper), -_NO_BOUND)
-                moves, _, flag, _ = daqp.solve(
-                    self._H, gradient, self._rows, upper, lower, self._sense.copy()
-                )
-                u += moves[: len(u)] if flag > 0 else 0
+                u += self._moves(gradient, upper)[: len(u)]
             u = self._saturated(point[plant.u] + u)
         self._past = np.concatenate([u - point[plant.u], self._past])[: len(self._past)]
         return u
+
+    def _moves(self, gradient: Array, upper: Array) -> Array:
+        """Solve the QP. Prices would buy their way past a soft row, so all are first tried hard."""
+        lower = np.full(len(upper), -_NO_BOUND)
+        for sense in [0 * self._sense] * bool(self._prices) + [self._sense.copy()]:
+            moves, _, flag, _ = daqp.solve(self._H, gradient, self._rows, upper, lower, sense)
+            if flag > 0:
+                return np.asarray(moves)
+        return np.zeros(len(gradient))
 
     def _saturated(self, u: Array) -> Array:
         """Remove what the solver's tolerance has left past a hard limit. Rates yield to u."""
@@ -86,12 +102,17 @@ class PlainMpc:
         model, plant, G = self._model, self._plant, self._plant.problem.plant
         horizon, size = plant.problem.horizon, len(model.tracked)
         to_row, to_past, to_rest = self._one_step()
-        W = model.weight
+        W = model.weight.copy()
+        if (price := plant.problem.price) is not None:
+            half = input_box(plant.problem)[1]
+            W[plant.u, plant.u] += np.diag(
+                _CURVATURE * ((np.abs(price) * half).max() or 1) / half**2
+            )
         K, P = _lqr(np.vstack([plant.to_x @ to_row, to_past]), to_row.T @ W @ to_row)
         counts = [horizon * G.nu, len(P), self._set_points * size, self._forecasts * G.nd, 1]
         identity, free = np.eye(sum(counts)), counts[0]
         moves, s, set_points, forecasts, one = (identity[at] for at in slices(counts))
-        cost, limits, sense = np.zeros((free, len(identity))), [], []
+        cost, limits, sense, inputs = np.zeros((free, len(identity))), [], [], []
         signed = plant.signs[:, None] * plant.to_limits
         on_x_alone = ~plant.to_limits[:, plant.x.stop :].any(axis=1)
         for k in range(self._stages + 1):
@@ -102,8 +123,7 @@ class PlainMpc:
             u = rest[plant.u] + K @ error + (np.split(moves, horizon)[k] if k < horizon else 0)
             both = np.vstack([s, u])
             row = to_row @ both + model.closed[:, plant.d] @ d + model.offset[:, None] @ one
-            if k == 0:
-                self._u = u[:, free:]
+            inputs.append(u)
             if k < self._stages:
                 cost += (row - rest)[:, :free].T @ W @ (row - rest)
             else:
@@ -112,6 +132,7 @@ class PlainMpc:
             limits.append((signed @ row - self._room[:, None] @ one) * kept[:, None])
             sense.append(np.where(self._hard, 0, _SOFT))
             s = np.vstack([plant.to_x @ row, to_past @ both])
+        self._u, self._bought = inputs[0][:, free:], np.vstack(inputs[:horizon])[:, :free]
         excess = np.array(limits)
         effect = np.abs(excess[:, :, :free]).max(axis=2, initial=0)
         movable = effect > _NO_EFFECT * effect.max(axis=0)

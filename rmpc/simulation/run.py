@@ -11,6 +11,7 @@ import numpy as np
 from rmpc.members.realisations import Realisation
 from rmpc.model.plant import operating_point
 from rmpc.model.problem import Problem
+from rmpc.simulation.draws import held
 from rmpc.simulation.script import Script
 from rmpc.support import outputs
 from rmpc.support.arrays import Array
@@ -58,6 +59,7 @@ class Run:
         outcomes: The `status.outcome` of each step, or "applied" for a controller without one;
             "infeasible" where the last input was held, and "not_finite" where the run broke off.
         guaranteed: Each step's `status.guaranteed`, if the controller reports it.
+        intervened: For a safety filter, whether it changed the wanted input at each step.
         step_times: The seconds that each call of `step` took.
         script: What repeats the run, from x0 = 0. Its contents are private.
     """
@@ -85,6 +87,7 @@ class Run:
     uncertainty_margin: Array | None
     outcomes: tuple[str, ...]
     guaranteed: tuple[bool, ...] | None
+    intervened: tuple[bool, ...] | None
     step_times: Array
     script: Script
 
@@ -92,6 +95,21 @@ class Run:
     def steps(self) -> int:
         """The number of steps taken."""
         return len(self.u)
+
+    @property
+    def wanted(self) -> Array | None:
+        """The input that a safety filter was asked for."""
+        return None if self.script.wanted is None else self.script.wanted[: self.steps]
+
+    @property
+    def price(self) -> Array | None:
+        """The price of each input, if the problem has prices."""
+        return None if self.problem.price is None else held(self.problem.price, self.steps)
+
+    @property
+    def bill(self) -> float | None:
+        """Σ price·u; negative for a profit."""
+        return None if self.price is None else float(np.vdot(self.price, self.u))
 
     @property
     def violations(self) -> int:
@@ -133,7 +151,7 @@ class Run:
 
     @property
     def cost(self) -> float:
-        """Σ xᵀQx + uᵀRu + zᵀQz z + ΔuᵀR_rate Δu, measured from the operating point."""
+        """Σ xᵀQx + uᵀRu + zᵀQz z + ΔuᵀR_rate Δu, measured from the operating point, plus the bill."""
         return cost_from(self, *(operating_point(self.problem.plant, each) for each in "xuz"))
 
     @property
@@ -185,6 +203,9 @@ class Run:
         if self.references is not None:
             wanted = self.references[:, : len(tracked_rows(problem))]
             tables.append(([f"r{i + 1}" for i in range(wanted.shape[1])], wanted))
+        for label, table in (("price", self.price), ("wanted", self.wanted)):
+            if table is not None:
+                tables.append(([f"{label} {name}" for name in plant.u_names], table))
         slack = np.where(self.slack == np.inf, np.nan, self.slack)
         for label, table in (
             ("slack", slack),
@@ -203,7 +224,7 @@ class Run:
 
 
 def cost_from(run: Run, x: Array, u: Array, z: Array) -> float:
-    """Return the cost of a run's distance from these signals; infinite if it broke off."""
+    """Return the cost of a run's distance from these signals, with its bill; infinite if it broke off."""
     problem = run.problem
     with np.errstate(all="ignore"):
         terms = (
@@ -213,6 +234,7 @@ def cost_from(run: Run, x: Array, u: Array, z: Array) -> float:
             (problem.R_rate, np.diff(run.u, axis=0, prepend=last_input(problem)[None])),
         )
         total = sum(np.vdot(rows @ W, rows) for W, rows in terms if W is not None)
+        total += run.bill or 0.0
     return float(total) if np.isfinite(total) and run.outcomes[-1] != NOT_FINITE else np.inf
 
 

@@ -29,6 +29,7 @@ class Script:
         w, noise: A row per step.
         initial_error: The true start minus x0.
         forecasts: Without them, d stays at the operating point.
+        wanted: With a row per step, the controller is a safety filter that is asked for these.
         within: Without it, w, d and the gains of Δ are held over each sample.
     """
 
@@ -40,9 +41,10 @@ class Script:
     target: str | None = None
     forecasts: Forecasts | None = None
     within: WithinSamples | None = None
+    wanted: Array | None = None
 
     def before_measuring(self, k: int) -> None:
-        """Settle the noise and the present forecast of step k."""
+        """Settle the noise, the present forecast and the wanted input of step k."""
 
     def before_moving(self, k: int, row: Array, q: Array) -> None:
         """Settle w and Δ of step k, seeing its row, and its q without the shares of p and w."""

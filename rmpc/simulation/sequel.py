@@ -56,8 +56,9 @@ class Sequel:
 
     @one_thread
     def swing(self) -> Swing | None:
-        """Play steady runs until one does not settle."""
-        if (source := self.source or getattr(self.design, "controller", None)) is None:
+        """Play steady runs until one does not settle. A filter or a priced loop need not."""
+        source = self.source or getattr(self.design, "controller", None)
+        if source is None or self.scenario.wanted is not None or self.scenario.problem.priced:
             return None
         plant = TruePlant(problem := steady_problem(self.scenario))
         factory = ControllerFactory(source, problem, self.x0)
@@ -98,6 +99,6 @@ class Sequel:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RmpcWarning)  # the campaign has given them
             again = TruePlant(self.scenario.problem).run(
-                controller, script, self.x0, run.index, note
+                controller, script, self.x0, run.index, after_step=note
             )
         return again, plans

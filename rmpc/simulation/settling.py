@@ -118,7 +118,8 @@ def _stillness(rows: Array) -> Array:
 
 
 def _steady_from(run: Run) -> int:
-    return _last_change(run.script, run.problem) if _constant(run.delta) else run.steps
+    steady = _constant(run.delta) and run.wanted is None and not run.problem.priced
+    return _last_change(run.script, run.problem) if steady else run.steps
 
 
 def _last_change(script: Script, problem: Problem) -> int:

@@ -84,6 +84,8 @@ class Campaign:
         tube_exits: Steps called guaranteed at which a signal lay outside its tube.
         approaches: The closest approach to each of `problem.limits`.
         mean_cost, worst_cost: Of `Run.cost`.
+        mean_bill: Of `Run.bill`, if the problem has prices.
+        interventions: For a safety filter, the steps at which it changed the wanted input.
         tracking_error: The largest distance from the set-point at the end of a run, if it has one.
         missed_runs: Runs that never came nine tenths of the way to their last set-point.
         blocking: For each limit that kept the set-point out of safe reach, the number of steps.
@@ -105,6 +107,8 @@ class Campaign:
     step_times: StepTimes
     mean_cost: float
     worst_cost: float
+    mean_bill: float | None
+    interventions: int | None
     tracking_error: float | None
     missed_runs: int
     blocking: dict[str, int]
@@ -127,6 +131,12 @@ class Campaign:
     def fallback_share(self) -> float:
         """The share of those steps among all."""
         return self.fallback_steps / sum(self.outcomes.values())
+
+    @property
+    def intervention_share(self) -> float | None:
+        """For a safety filter, the share of all steps at which it acted."""
+        steps = sum(self.outcomes.values())
+        return None if self.interventions is None else self.interventions / steps
 
     @cached_property
     def plain(self) -> Comparison:
@@ -182,6 +192,10 @@ class Campaign:
             facts.append(f"set-point missed in {self.missed_runs} runs")
         if self.blocking:
             facts.append(f"set-point blocked by {' and '.join(self.blocking)}")
+        if self.mean_bill is not None:
+            facts.append(f"mean bill {self.mean_bill:.6g}")
+        if self.intervention_share is not None:
+            facts.append(f"filter acted at {self.intervention_share:.1%} of the steps")
         if self.first_swing:
             facts.append(f"{self.first_swing.name} did not settle")
         return f"Campaign({', '.join(facts)})"
@@ -228,8 +242,10 @@ def summarise(run: Run) -> Campaign:
         step_times=StepTimes.of(run.step_times),
         mean_cost=cost,
         worst_cost=cost,
+        mean_bill=run.bill,
+        interventions=None if run.intervened is None else sum(run.intervened),
         tracking_error=run.tracking_error,
-        missed_runs=int(missed_set_point(run)),
+        missed_runs=int(run.wanted is None and missed_set_point(run)),
         blocking=dict(Counter(name for names in run.blocking for name in names)),
         first=run,
         first_failure=run if violations or exits or INFEASIBLE in run.outcomes else None,
@@ -241,6 +257,9 @@ def join(a: Campaign, b: Campaign) -> Campaign:
     """Return the campaign of the runs of a, followed by those of b."""
     runs, times = a.runs + b.runs, (a.step_times, b.step_times)
     errors = [each.tracking_error for each in (a, b) if each.tracking_error is not None]
+    bill = None
+    if a.mean_bill is not None and b.mean_bill is not None:
+        bill = (a.runs * a.mean_bill + b.runs * b.mean_bill) / runs
     return replace(
         a,
         runs=runs,
@@ -258,6 +277,8 @@ def join(a: Campaign, b: Campaign) -> Campaign:
         step_times=StepTimes(times[0].counts + times[1].counts, max(t.worst for t in times)),
         mean_cost=(a.runs * a.mean_cost + b.runs * b.mean_cost) / runs,
         worst_cost=max(a.worst_cost, b.worst_cost),
+        mean_bill=bill,
+        interventions=None if a.interventions is None else a.interventions + (b.interventions or 0),
         tracking_error=max(errors, default=None),
         missed_runs=a.missed_runs + b.missed_runs,
         blocking=dict(Counter(a.blocking) + Counter(b.blocking)),

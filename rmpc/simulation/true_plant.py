@@ -75,12 +75,16 @@ class TruePlant:
         script: Script,
         x0: Array,
         index: int = 0,
+        *,
+        policy: Any = None,
         after_step: Callable[[int], None] | None = None,
     ) -> Run:
-        """Play a script against a controller that is at rest."""
+        """Play a script against a controller that is at rest. A `policy` fills in what is wanted."""
         problem, plant, steps = self.problem, self.problem.plant, len(script.w)
         C, forecasts, point = measured_matrix(problem), script.forecasts, self.point
         driver, loop = Driver(controller, problem, steps, forecasts), Loop(script.delta, plant.Dqp)
+        asking = None if policy is None else Driver(policy, problem, steps, forecasts)
+        wanted = script.wanted
         rows, y = self._blank_rows(script), np.zeros((steps, len(C)))
         due, inputs = self.late, np.arange(self.arrived.start, self.arrived.stop)
         q_past, delayed = self._past_q(script.delta), bool(self.late.any())
@@ -90,10 +94,13 @@ class TruePlant:
         for k in range(steps):
             row = rows[k]
             row[self.x] = x
-            if problem.measurement or forecasts:
+            if problem.measurement or forecasts or wanted is not None:
                 script.before_measuring(k)
             y[k] = x = C @ x + script.noise[k] if problem.measurement else x
-            row[self.u] = rows[k + 1, self.before] = u = driver.step(k, x)
+            if asking and wanted is not None:
+                wanted[k] = asking.step(k, x.copy())
+            u = driver.step(k, x, None if wanted is None else wanted[k])
+            row[self.u] = rows[k + 1, self.before] = u
             if after_step:
                 after_step(k)
             if delayed:
