@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from rmpc.cli.terminal import plain_warnings, say, shown_progress
+from rmpc.io.disk import opened_files
 from rmpc.support.effort import report_progress
 from rmpc.support.errors import (
     InfeasibleError,
@@ -43,7 +44,7 @@ def respond(as_json: bool, work: Callable[[list[str]], Answer]) -> int:
     with plain_warnings() as warnings:
         try:
             # Whatever a solver prints must not end up in the answer.
-            with redirect_stdout(sys.stderr), shown_progress():
+            with redirect_stdout(sys.stderr), shown_progress(), opened_files():
                 try:
                     answer = work(warnings)
                 except RmpcError as error:

@@ -1,26 +1,26 @@
 """Where commands write. Each path is checked before the work, so that nothing is lost after it."""
 
 import os
-import re
 import tempfile
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from rmpc.io.disk import read_text, write_atomically
+from rmpc.io.disk import was_opened, write_atomically
 from rmpc.support.errors import InputError
-from rmpc.support.limits import MAX_PROBLEM_BYTES
 
 PICTURE_FORMATS = ("png", "svg", "pdf")
 
 
 def check_outputs(source: Path | None, *outputs: Path | None, plot: Path | None = None) -> None:
-    """Refuse an output that cannot be written, or would replace an input or another output."""
+    """Refuse an output that cannot be written, or would replace an input or another output.
+
+    The inputs are `source` and all that the command has read, so call this after reading.
+    """
     if plot is not None and _format(plot) not in PICTURE_FORMATS:
         raise InputError(f"--plot {plot} must end in .{', .'.join(PICTURE_FORMATS)}.")
     given = [path for path in (*outputs, plot) if path is not None]
-    inputs = [] if source is None or not given else [source, *_named_files(source)]
+    inputs = [*filter(None, [source]), *was_opened()]
     for i, path in enumerate(given):
         if any(same_file(path, other) for other in inputs):
             raise InputError(f"{path} is an input, and would be overwritten: choose another name.")
@@ -71,14 +71,6 @@ def wrote(*paths: Path | None) -> str:
 
 def _format(path: Path) -> str:
     return path.suffix.lower().removeprefix(".")
-
-
-def _named_files(source: Path) -> Iterator[Path]:
-    """Yield the matrix files that a problem file may name."""
-    with suppress(InputError):
-        text = read_text(source, MAX_PROBLEM_BYTES).content
-        for name in re.findall(r"""["']([^"'\n]+?\.[A-Za-z]{3})(?::[^"'\n:]+)?\s*["']""", text):
-            yield source.parent / name.strip().replace("\\", "/")
 
 
 def _check_writable(path: Path) -> None:

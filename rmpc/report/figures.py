@@ -97,8 +97,8 @@ def _comparison(results: Results) -> Drawn:
         return None, "The simulation did not run."
     contrast = campaign.contrast()
     caption = (
-        f"Run {contrast.run.index + 1} ({contrast.run.kind}). Both controllers have the same weights "
-        "and meet the same disturbances and model error."
+        f"Run {contrast.run.index + 1} ({contrast.run.kind}). Both controllers have the same "
+        "weights and meet the same disturbances and model error."
     )
     if (broken := worst_excess(contrast.plain)) is not None:
         limit = campaign.problem.limits[broken[1]]

@@ -28,8 +28,8 @@ def performance_lines(campaign: Campaign) -> list[str]:
         cost += " That includes the input that removes the offset."
     if plain.bill is not None:
         cost = (
-            f"Bill of a run: {plain.own_bill:.6g} on average, beside a plain MPC's {plain.bill:.6g}, "
-            f"in {runs}."
+            f"Bill of a run: {plain.own_bill:.6g} on average, beside a plain MPC's "
+            f"{plain.bill:.6g}, in {runs}."
         )
     if plain.violations:
         steps = count(plain.violations, "step")

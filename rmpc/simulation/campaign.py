@@ -217,6 +217,6 @@ def _require_portable(task: Any) -> None:
         dumps(task)
     except Exception as error:  # pickling runs the user's code, which may raise anything
         raise InputError(
-            f"controller, wanted or delta cannot be sent to workers ({error}). Pass a function that "
-            "builds the controller, or leave out jobs and scheduler."
+            f"controller, wanted or delta cannot be sent to workers ({error}). Pass a function "
+            "that builds the controller, or leave out jobs and scheduler."
         ) from None

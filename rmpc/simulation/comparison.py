@@ -23,7 +23,7 @@ _AT_REST = 1e-20  # of the cost of the signals themselves: a cost below it is th
 
 
 class Sample(NamedTuple):
-    """What repeats a run, the controller's cost in it from the nominal steady state, and its bill."""
+    """What repeats a run, and the controller's cost from the nominal steady state and bill."""
 
     script: Script
     cost: float
@@ -35,8 +35,8 @@ class Comparison:
     """How a plain nominal MPC did in a campaign's first `runs` runs.
 
     Attributes:
-        cost_ratio: The controller's cost in them over the plain MPC's. None if that is zero, or if prices
-            have made either cost negative.
+        cost_ratio: The controller's cost in them over the plain MPC's. None if that is zero, or
+            if prices have made either negative.
         violations, violating_runs: Its steps past a hard limit, and the runs with such a step.
         tracking_error: Its largest distance from the set-point at the end of a run.
         bill, own_bill: With prices, its mean bill, and the controller's in the same runs.

@@ -151,7 +151,7 @@ class Run:
 
     @property
     def cost(self) -> float:
-        """Σ xᵀQx + uᵀRu + zᵀQz z + ΔuᵀR_rate Δu, measured from the operating point, plus the bill."""
+        """Σ xᵀQx + uᵀRu + zᵀQz z + ΔuᵀR_rate Δu, from the operating point, plus the bill."""
         return cost_from(self, *(operating_point(self.problem.plant, each) for each in "xuz"))
 
     @property
@@ -224,7 +224,7 @@ class Run:
 
 
 def cost_from(run: Run, x: Array, u: Array, z: Array) -> float:
-    """Return the cost of a run's distance from these signals, with its bill; infinite if it broke off."""
+    """Return the cost of a run's distance from these signals, and its bill; ∞ if it broke off."""
     problem = run.problem
     with np.errstate(all="ignore"):
         terms = (

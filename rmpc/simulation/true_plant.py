@@ -79,7 +79,7 @@ class TruePlant:
         policy: Any = None,
         after_step: Callable[[int], None] | None = None,
     ) -> Run:
-        """Play a script against a controller that is at rest. A `policy` fills in what is wanted."""
+        """Play a script against a controller at rest. A `policy` fills in what is wanted."""
         problem, plant, steps = self.problem, self.problem.plant, len(script.w)
         C, forecasts, point = measured_matrix(problem), script.forecasts, self.point
         driver, loop = Driver(controller, problem, steps, forecasts), Loop(script.delta, plant.Dqp)

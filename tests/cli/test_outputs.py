@@ -42,6 +42,21 @@ def test_a_bad_output_is_refused_before_the_work(cli, folder, edit, line, cause)
 
 
 @pytest.mark.usefixtures("no_work")
+@pytest.mark.parametrize(
+    "named", ["A.csv:B2:B2", "A.xlsx", "sub/../A.xlsx:A1:A1", "A\\u002Ecsv:B2:B2"]
+)
+def test_whatever_was_read_is_spared(cli, folder, edit, named):
+    book = pytest.importorskip("openpyxl").Workbook()
+    book.active["A1"] = 1
+    book.save("A.xlsx")
+    (folder / "sub").mkdir()
+    (folder / "A.csv").write_text("k,gain\n0,1\n")
+    edit("tank.toml", "A = 1", f'A = "{named}"')
+    result = cli("simulate tank.toml --csv", "A.xlsx" if "xlsx" in named else "A.csv")
+    assert (result.status, "is an input, and would be overwritten" in result.err) == (2, True)
+
+
+@pytest.mark.usefixtures("no_work")
 def test_run_spares_a_problem_that_is_named_like_its_design(cli, folder):
     (folder / "tank.toml").rename(folder / "design.json")
     assert "is an input" in cli("run design.json -o .").err
