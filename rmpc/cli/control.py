@@ -163,7 +163,7 @@ def design_text(found: Design) -> str:
     """Describe a design in a few lines."""
     problem, K = found.problem, found.K
     lines = [f"Design verified exactly: {problem.tube} tube, horizon {problem.horizon}."]
-    if K.size <= _LARGEST_PRINTED_K:
+    if K.size <= _LARGEST_PRINTED_K and not problem.plant.hidden_states:
         rows = "; ".join(" ".join(f"{entry:.6g}" for entry in row) for row in K)
         others = len(found.tubes) - 1
         more = f", and {count(others, 'more gain')} for other starts" if others else ""

@@ -12,7 +12,7 @@ from rmpc.report.panels import GIVEN, Panel, most_telling, panels
 from rmpc.report.time_axes import finish, new_grid, title
 from rmpc.report.trajectories import draw_panel, draw_plain
 from rmpc.report.tube_ahead import telling_plan
-from rmpc.simulation.comparison import excess
+from rmpc.simulation.plain.comparison import excess
 
 if TYPE_CHECKING:
     from rmpc.simulation.run import Run

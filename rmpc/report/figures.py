@@ -34,6 +34,7 @@ from rmpc.support.threads import one_thread
 from rmpc.tightening.error_system import ErrorSystem, error_system
 
 _SECONDS_PER_PROGRAM = 0.12  # by the analysis's fixed model of time; a figure solves dozens
+_HIDDEN = "This plant is known by its inputs and outputs, so there are no states to draw."
 
 
 @dataclass(frozen=True)
@@ -129,6 +130,8 @@ def _tube(results: Results) -> Drawn:
 
 def _tightened(results: Results) -> Drawn:
     problem = results.design.problem
+    if problem.plant.hidden_states:
+        return None, _HIDDEN
     if limited_plane(problem) is None:
         return None, "There is no plane to draw: that takes two states with a limit on them."
     caption = "The limits, less the steady margin for the disturbance."
@@ -144,6 +147,8 @@ def _tightened(results: Results) -> Drawn:
 def _polytopes(results: Results) -> Drawn:
     if results.design.polytopes is None:
         return None, "This design has none."
+    if results.design.problem.plant.hidden_states:
+        return None, _HIDDEN
     return plot_polytopes(results.design, results.campaign), (
         "From each set an input leads into the next smaller one, for every Δ and w. The controller "
         "follows them from a start that no tube serves."
@@ -151,6 +156,8 @@ def _polytopes(results: Results) -> Drawn:
 
 
 def _reachable(results: Results) -> Drawn:
+    if results.design.problem.plant.hidden_states:
+        return None, _HIDDEN
     problem, system = standard_of(results.design), _system(results)
     if reason := _left_out(system, Settings(lookback=2)):
         return None, reason

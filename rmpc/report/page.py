@@ -22,6 +22,7 @@ from rmpc.report.results import (
     tightest_limits,
 )
 from rmpc.report.version import version
+from rmpc.simulation.run import visible_states
 from rmpc.support.digits import count
 from rmpc.support.errors import InfeasibleError
 
@@ -123,11 +124,11 @@ def _seen(results: Results) -> list[str]:
     if (campaign := results.campaign) is None:
         return [str(results.failure)]
     plant = campaign.problem.plant
-    x = campaign.first.x[0, : plant.nx - plant.carried_states]
+    x = campaign.first.x[0, : visible_states(plant)]
     start = ", ".join(f"{entry:g}" for entry in x[:_LARGEST_K]) + ", …" * (len(x) > _LARGEST_K)
     seen = [
-        f"{count(campaign.runs, 'run')} of the true plant with seed {results.seed}; the first "
-        f"starts at x = ({start}).",
+        f"{count(campaign.runs, 'run')} of the true plant with seed {results.seed}"
+        + (f"; the first starts at x = ({start})." if start else "."),
         f"{count(campaign.violations, 'violation')} at tolerance zero, "
         f"{count(campaign.infeasible_steps, 'step')} without a plan, and "
         f"{campaign.tube_exits:,} outside the tube.",
@@ -189,6 +190,8 @@ def _facts(results: Results) -> Markup:
     problem, tubes = results.design.problem, results.design.tubes
     plant, K, sets = problem.plant, results.design.K, results.design.polytopes
     sizes = {"state": plant.nx - plant.carried_states, "input": plant.nu, "disturbance": plant.nw}
+    if plant.hidden_states:
+        sizes = {"output": plant.nz, "input": plant.nu, "disturbance": plant.nw}
     kinds = Counter(block.kind.replace("_", "-") for block in problem.uncertainty)
     measured = "the whole state"
     if problem.measurement:
@@ -200,7 +203,9 @@ def _facts(results: Results) -> Markup:
     if problem.priced:
         task = f"{task}, at the least bill" if problem.references else "lower the bill"
     gain = f"{K.shape[0]} × {K.shape[1]}{gain_columns(results.design)}, in design.json"
-    if max(K.shape) <= _LARGEST_K:
+    if plant.hidden_states:
+        gain = "in design.json"
+    elif max(K.shape) <= _LARGEST_K:
         rows = ("".join(f"{entry:<13.6g}" for entry in row).rstrip() for row in K)
         gain = tag("div", tag("pre", "\n".join(rows)), gain_columns(results.design))
     facts = {
@@ -227,7 +232,7 @@ def _extras(problem: Problem) -> dict[str, str]:
     plant, known = problem.plant, problem.measured_disturbance
     points = (
         f"{name} = {value:g}"
-        for signal in "xud"
+        for signal in ("ud" if plant.hidden_states else "xud")
         if (point := getattr(plant, f"{signal}_op")) is not None
         for name, value in zip(getattr(plant, f"{signal}_names"), point, strict=True)
         if value

@@ -11,7 +11,8 @@ from rmpc.model.constraints import Signal
 from rmpc.model.problem import Problem
 from rmpc.model.signals import signal_name
 from rmpc.report.results import half_ranges
-from rmpc.simulation.run import Run, tracked_rows
+from rmpc.simulation.run import Run, visible_states
+from rmpc.simulation.true_plant import TruePlant
 from rmpc.support.arrays import Array
 
 GIVEN = ("d", "price")
@@ -41,8 +42,7 @@ class Panel:
         """Return the signal in a run."""
         kind, entry = self.signal
         if kind == "r":
-            with np.errstate(all="ignore"):
-                return run.x @ tracked_rows(run.problem)[entry]
+            return run.tracked[:, entry]
         if kind in ("h", "du"):
             return run.values[: -1 if self.held else None, self.columns[0]]
         return getattr(run, kind)[:, entry]
@@ -52,15 +52,22 @@ def panels(problem: Problem) -> list[Panel]:
     """Return the states, the inputs, d, and every other signal with a limit or a set-point."""
     plant, follows = problem.plant, {}
     if problem.references:
-        for i, row in enumerate(tracked_rows(problem)):
-            follows[_signal_of(problem, row) or Signal("r", i)] = i
+        truth = TruePlant(problem)
+        for i, row in enumerate(truth.to_tracked):
+            follows[_signal_of(truth, row) or Signal("r", i)] = i
     columns: dict[Signal, tuple[int, ...]] = {}
     for i, limit in enumerate(problem.limits):
         columns[limit.signal] = (*columns.get(limit.signal, ()), i)
-    sizes = {"x": plant.nx - plant.carried_states, "u": plant.nu, "d": plant.nd}
+    sizes = {
+        "x": visible_states(plant),
+        "z": plant.nz * plant.hidden_states,
+        "u": plant.nu,
+        "d": plant.nd,
+    }
     sizes["price"] = 0 if problem.price is None else plant.nu
-    sizes["z"] = 0 if problem.limits and problem.Qz is None else plant.nz
     signals = [Signal(kind, i) for kind, size in sizes.items() for i in range(size)]
+    if problem.Qz is not None or not problem.limits:
+        signals += [Signal("z", i) for i in range(plant.nz)]
     return [
         Panel(
             signal,
@@ -91,11 +98,10 @@ def _name(problem: Problem, signal: Signal) -> str:
     return f"tracked {signal.entry + 1}" if signal.kind == "r" else signal_name(problem, signal)
 
 
-def _signal_of(problem: Problem, row: Array) -> Signal | None:
-    """Return the state, or else the entry of z, that equals row·x."""
-    if np.count_nonzero(row) == 1 and row.sum() == 1:
-        return Signal("x", int(row.argmax()))
-    plant = problem.plant
-    through = np.hstack([plant.Dzu, plant.Dzp, plant.Dzw, plant.Dzd]).any(axis=1)
-    same = np.flatnonzero((plant.Cz == row).all(axis=1) & ~through)
-    return Signal("z", int(same[0])) if same.size else None
+def _signal_of(truth: TruePlant, row: Array) -> Signal | None:
+    """Return the visible state, or else the entry of z, that is this row of the true plant."""
+    states = np.eye(visible_states(truth.problem.plant), len(row))
+    for kind, rows in (("x", states), ("z", truth.to_z)):
+        if (same := np.flatnonzero((rows == row).all(axis=1))).size:
+            return Signal(kind, int(same[0]))
+    return None

@@ -13,6 +13,7 @@ from rmpc.model.problem import Problem
 from rmpc.report import canvas
 from rmpc.report.canvas import FAINT, INK, LIMIT, LITERAL, TRUE, TUBE
 from rmpc.report.limit_bars import plot_margins
+from rmpc.simulation.run import visible_states
 from rmpc.simulation.true_plant import TruePlant
 from rmpc.support.arrays import Array
 
@@ -36,7 +37,7 @@ def limited_plane(problem: Problem) -> list[int] | None:
     C, on_states = _state_rows(problem)
     used = C[on_states] != 0
     flat = used[used.sum(axis=1) <= 2]
-    if C.shape[1] == 1 or not len(flat):
+    if visible_states(problem.plant) < 2 or not len(flat):
         return None
     # The states of the first such limit come first, then other limited ones.
     return sorted(np.argsort(-2 * flat[0] - used.any(axis=0), kind="stable")[:2].tolist())

@@ -15,10 +15,10 @@ from rmpc.model.problem import Problem
 from rmpc.model.sets import Set, unit_balls
 from rmpc.model.signals import measured_matrix
 from rmpc.simulation.adversary import Adversary, PilotRun, Scenario
-from rmpc.simulation.comparison import Sample, compared_runs
 from rmpc.simulation.driver import ControllerFactory, LinearLaw, as_policy
 from rmpc.simulation.lookahead import likely_feedback, no_feedback
-from rmpc.simulation.nominal import NominalModel
+from rmpc.simulation.plain.comparison import Sample, compared_runs
+from rmpc.simulation.plain.nominal import NominalModel
 from rmpc.simulation.requests import ATTACKS
 from rmpc.simulation.sequel import Sequel
 from rmpc.simulation.summary import Campaign, join, summarise

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rmpc.members.realisations import Realisation
-from rmpc.model.plant import operating_point
+from rmpc.model.plant import Plant, operating_point
 from rmpc.model.problem import Problem
 from rmpc.simulation.draws import held
 from rmpc.simulation.script import Script
@@ -46,6 +46,7 @@ class Run:
         u: The commanded input, before any dead time.
         d: The true measured disturbance.
         y: What the controller saw: the measurement, or else the state.
+        tracked: What a set-point is for. It has the further row too, if x decides it.
         references: The set-point, NaN before the first. None without a schedule.
         blocking: For each step, the limits that kept the set-point out of safe reach, by the
             controller's `status`.
@@ -77,6 +78,7 @@ class Run:
     q: Array
     z: Array
     y: Array
+    tracked: Array
     references: Array | None
     blocking: tuple[tuple[str, ...], ...]
     safe_references: Array | None
@@ -156,7 +158,7 @@ class Run:
 
     @property
     def tracking_error(self) -> float | None:
-        """The distance ‖tracked·x − set-point‖ at the end. None if there is no set-point then."""
+        """The distance ‖tracked − set-point‖ at the end. None if there is no set-point then."""
         distances = _distances(self)
         return None if distances is None else float(distances[-1])
 
@@ -195,13 +197,13 @@ class Run:
 
     def _columns(self) -> list[tuple[str, Any]]:
         problem, plant, steps = self.problem, self.problem.plant, np.arange(self.steps + 1)
-        physical = plant.nx - plant.carried_states
+        physical = visible_states(plant)
         tables: list[tuple[Any, Array]] = [(plant.x_names[:physical], self.x[:, :physical])]
         tables += [(getattr(plant, f"{key}_names"), getattr(self, key)) for key in "uwdz"]
         if problem.measurement:
             tables.append((problem.measurement.names, self.y))
         if self.references is not None:
-            wanted = self.references[:, : len(tracked_rows(problem))]
+            wanted = self.references[:, : self.tracked.shape[1]]
             tables.append(([f"r{i + 1}" for i in range(wanted.shape[1])], wanted))
         for label, table in (("price", self.price), ("wanted", self.wanted)):
             if table is not None:
@@ -246,16 +248,14 @@ def missed_set_point(run: Run) -> bool:
     return bool(distances.min() > REACHED * distances.max() + rounding)
 
 
+def visible_states(plant: Plant) -> int:
+    """Return how many of the first states mean something to the user."""
+    return 0 if plant.hidden_states else plant.nx - plant.carried_states
+
+
 def last_input(problem: Problem) -> Array:
     """Return the input that has been applied at all times before the first step."""
     return operating_point(problem.plant, "u") if problem.u0 is None else problem.u0
-
-
-def tracked_rows(problem: Problem) -> Array:
-    """Return the rows on x that a set-point speaks of: `tracked`, or else the physical states."""
-    plant = problem.plant
-    physical = np.eye(plant.nx - plant.carried_states, plant.nx)
-    return physical if problem.tracked is None else problem.tracked
 
 
 def _distances(run: Run) -> Array | None:
@@ -263,9 +263,8 @@ def _distances(run: Run) -> Array | None:
     given = [step for step, _ in run.problem.references if step < run.steps]
     if run.references is None or not given:
         return None
-    rows = tracked_rows(run.problem)
     with np.errstate(all="ignore"):
-        errors = run.x[given[-1] :] @ rows.T - run.references[-1, : len(rows)]
+        errors = run.tracked[given[-1] :] - run.references[-1, : run.tracked.shape[1]]
         distances = np.linalg.norm(errors, axis=1)
     return np.where(np.isnan(distances), np.inf, distances)
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rmpc.simulation.adversary import Scenario
-from rmpc.simulation.comparison import Comparison, Sample, compare, plain_run
 from rmpc.simulation.driver import ControllerFactory
+from rmpc.simulation.plain.comparison import Comparison, Sample, compare, plain_run
 from rmpc.simulation.run import Run
 from rmpc.simulation.settling import Swing, steady_problem, steady_scripts, swing
 from rmpc.simulation.true_plant import TruePlant

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from rmpc.model.problem import Problem
-from rmpc.simulation.comparison import Comparison
+from rmpc.simulation.plain.comparison import Comparison
 from rmpc.simulation.run import INFEASIBLE, Run, missed_set_point
 from rmpc.simulation.sequel import Contrast, Sequel
 from rmpc.simulation.settling import Swing, swing

@@ -17,10 +17,10 @@ from rmpc.model.constraints import mixed_rows
 from rmpc.model.plant import Plant, operating_point
 from rmpc.model.problem import Problem
 from rmpc.model.sets import slices
-from rmpc.model.signals import measured_matrix
+from rmpc.model.signals import measured_matrix, tracked_matrix, tracked_signals
 from rmpc.model.uncertainty import place
-from rmpc.simulation.continuous import ContinuousPlant, Integrator
 from rmpc.simulation.driver import Driver
+from rmpc.simulation.motion.continuous import ContinuousPlant, Integrator
 from rmpc.simulation.run import NOT_FINITE, Run, last_input
 from rmpc.simulation.script import Script
 from rmpc.standard.sampling.source import continuous_model
@@ -62,6 +62,10 @@ class TruePlant:
         }
         rows = [signals[limit.signal.kind][limit.signal.entry] for limit in limits]
         self.to_limits = np.reshape(rows, (len(limits), len(pick)))
+        named = [signals[kind][entry] for kind, entry in tracked_signals(problem) or ()]
+        self.to_tracked = np.array(named) if named else tracked_matrix(problem) @ pick[self.x]
+        if problem.tracked is None:
+            self.to_tracked = self.to_tracked[: plant.nx - plant.carried_states]
         self.signs = np.array([limit.sign for limit in limits], dtype=float)
         self.bounds = np.array([limit.bound for limit in limits], dtype=float)
         self.continuous = None
@@ -128,11 +132,13 @@ class TruePlant:
             values, slack = self._slack(rows, finite)
             slack = np.fmin(slack, between[: k + 2])
             q, z = (rows[:-1] - point) @ self.to_q.T, rows[:-1] @ self.to_z.T
+            final = not self.to_tracked[:, self.x.stop :].any()
+            tracked = rows[: k + 1 + final] @ self.to_tracked.T
         signals: dict[str, Any] = {key: rows[:-1, getattr(self, key)] for key in "uwpd"}
         played = replace(script.played(), initial_error=rows[0, self.x].copy())
         return Run(
             problem=problem, index=index, kind=script.kind, target=script.target,
-            delta=played.delta, x=rows[:, self.x], q=q, z=z, y=y[: k + 1], values=values,
+            delta=played.delta, x=rows[:, self.x], q=q, z=z, y=y[: k + 1], values=values, tracked=tracked,
             slack=slack, script=played, **signals, **record,
         )  # fmt: skip
 

@@ -10,7 +10,7 @@ from scipy.linalg import solve_discrete_are
 
 import rmpc
 from rmpc.report.results import campaign_cautions, campaign_verdict
-from rmpc.simulation.comparison import plain_run
+from rmpc.simulation.plain.comparison import plain_run
 
 A, B = np.array([[1, 0.2], [0, 1]]), np.array([[0.02], [0.2]])
 CART = rmpc.Problem(

@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import quad, solve_ivp
 
 import rmpc
-from rmpc.simulation.comparison import plain_run
+from rmpc.simulation.plain.comparison import plain_run
 
 DT = 0.4
 SPRING = rmpc.Plant(A=[[0, 1], [-4, -0.5]], Bu=[0, 1], Bw=[0, 1], Bp=[0, -1], Cq=[[1, 0]])

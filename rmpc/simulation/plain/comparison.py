@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rmpc.model.problem import Problem
-from rmpc.simulation.nominal import NominalModel
+from rmpc.simulation.plain.nominal import NominalModel
 from rmpc.simulation.run import NOT_FINITE, Run, cost_from
 from rmpc.simulation.script import Script
 from rmpc.simulation.true_plant import TruePlant
@@ -108,7 +108,7 @@ def _model(problem: Problem) -> NominalModel:
 
 
 def _play(model: NominalModel, scripts: Sequence[Script]) -> Iterator[Run]:
-    from rmpc.simulation.plain_mpc import PlainMpc
+    from rmpc.simulation.plain.linear import PlainMpc
 
     controller = PlainMpc(model)
     for index, script in enumerate(scripts):

@@ -1,11 +1,11 @@
-"""The nominal MPC that a campaign is compared with. It promises nothing."""
+"""The plain MPC of a linear plant."""
 
 import daqp
 import numpy as np
 
 from rmpc.model.sets import slices
 from rmpc.simulation.draws import held
-from rmpc.simulation.nominal import NominalModel
+from rmpc.simulation.plain.nominal import NominalModel
 from rmpc.simulation.requests import input_box
 from rmpc.simulation.run import last_input
 from rmpc.support.arrays import Array

@@ -4,7 +4,7 @@ import numpy as np
 
 from rmpc.model.sets import unit_balls
 from rmpc.model.uncertainty import center_gain
-from rmpc.simulation.run import Run, cost_from, tracked_rows
+from rmpc.simulation.run import Run, cost_from
 from rmpc.simulation.true_plant import TruePlant
 from rmpc.support.arrays import Array
 
@@ -36,12 +36,12 @@ class NominalModel:
             (problem.R_rate, pick[plant.u] - pick[plant.before]),
         )
         self.weight: Array = np.sum([M.T @ W @ M for W, M in terms if W is not None], axis=0)
-        self.tracked = tracked_rows(problem)
+        self.tracked = plant.to_tracked
         self.steady = self._steady_states()
 
     def set_points(self, references: Array) -> Array:
         """Return rows of set-points from the operating point, which stands in for NaN."""
-        at_rest = self.tracked @ self.plant.point[self.plant.x]
+        at_rest = self.tracked @ self.plant.point
         return np.nan_to_num(references[:, : len(at_rest)] - at_rest)
 
     def cost(self, run: Run) -> float:
@@ -60,7 +60,7 @@ class NominalModel:
         inputs = closed[:, plant.arrived] + closed[:, plant.u] + closed[:, plant.before]
         free = np.hstack([closed[:, plant.x], inputs])
         rest = np.column_stack([np.zeros((len(closed), size)), closed[:, plant.d], self.offset])
-        tracked, wanted = self.tracked @ x, np.eye(size, rest.shape[1])
+        tracked, wanted = self.tracked, np.eye(size, rest.shape[1])
         weight = problem.offset_weight
         if weight is None:
             weight = self.weight if problem.tracked is None else np.eye(size)

@@ -1,0 +1,1 @@
+"""The plain MPC that a campaign is compared with. It promises nothing."""
