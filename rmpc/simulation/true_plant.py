@@ -138,8 +138,8 @@ class TruePlant:
         played = replace(script.played(), initial_error=rows[0, self.x].copy())
         return Run(
             problem=problem, index=index, kind=script.kind, target=script.target,
-            delta=played.delta, x=rows[:, self.x], q=q, z=z, y=y[: k + 1], values=values, tracked=tracked,
-            slack=slack, script=played, **signals, **record,
+            delta=played.delta, x=rows[:, self.x], q=q, z=z, y=y[: k + 1], values=values,
+            tracked=tracked, slack=slack, script=played, **signals, **record,
         )  # fmt: skip
 
     def _integrate(self, stretches: Array, x: Array, slack: Array) -> None:
