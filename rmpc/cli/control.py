@@ -153,7 +153,7 @@ def campaign_data(campaign: Campaign) -> dict[str, Any]:
             {"name": a.name, "bound": a.bound, "slack": a.slack, "step": a.step, "kind": a.run.kind}
             for a in campaign.approaches
         ],
-        "swing": swing and {"name": swing.name, "size": swing.size, "delta": str(swing.run.delta)},
+        "swing": swing and {"name": swing.name, "size": swing.size, "with": swing.model_error},
         "plain": {key: value for key, value in vars(campaign.plain).items() if key != "worst"},
         "step_seconds": {"median": times.median, "p99": times.p99, "worst": times.worst},
     }

@@ -61,11 +61,10 @@ def performance_cautions(campaign: Campaign) -> list[str]:
             "goes as near to it as the margins allow."
         )
     if swing := campaign.swing:
-        run = swing.run
-        under = f" with {run.delta}" * bool(run.delta.parts)
+        under = f" with {swing.model_error}" * bool(swing.model_error)
         found.append(
             f"Under constant conditions{under}, {swing.name} still moved by {swing.size:.3g} after "
-            f"{count(run.steps, 'step')}, with no sign of coming to rest."
+            f"{count(swing.run.steps, 'step')}, with no sign of coming to rest."
         )
     if campaign.missed_runs:
         cure = "more steps" + ", or offset_free," * (not campaign.problem.offset_free)

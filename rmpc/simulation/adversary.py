@@ -16,6 +16,7 @@ from rmpc.model.uncertainty import center_gain, place
 from rmpc.simulation.draws import inside, on_boundary
 from rmpc.simulation.forecasts import draw_forecasts
 from rmpc.simulation.lookahead import LAGS, Lookahead, WorstInputs
+from rmpc.simulation.motion.kinds import arguments
 from rmpc.simulation.requests import draw_wanted, input_box
 from rmpc.simulation.run import Run
 from rmpc.simulation.script import Script, WithinSamples
@@ -56,6 +57,7 @@ class Scenario:
     """What a campaign's runs may do. `delta`, `w` and `d` are the user's, where given.
 
     Attributes:
+        parameters: The user's values, and NaN for those that are drawn.
         wanted: For a safety filter, one of `ATTACKS`, or the source of the user's policy.
     """
 
@@ -67,6 +69,7 @@ class Scenario:
     w: Array | None
     d: Array | None
     feedback: LinearController
+    parameters: Array
     wanted: Any = None
     pilot: PilotRun | None = None
 
@@ -128,7 +131,12 @@ class Adversary:
         wanted = None if scenario.wanted is None else np.zeros((scenario.steps, problem.plant.nu))
         if isinstance(scenario.wanted, str):
             wanted = draw_wanted(problem, rng, scenario.steps, scenario.wanted)
-        return Script(kind, delta, w, noise, error, forecasts=forecasts, wanted=wanted)
+        values = self.plant.parameters.draw(
+            rng, scenario.steps, scenario.parameters, extreme=kind != "random"
+        )
+        return Script(
+            kind, delta, w, noise, error, forecasts=forecasts, wanted=wanted, parameters=values
+        )
 
 
 class _Attack(Script):
@@ -137,6 +145,7 @@ class _Attack(Script):
     def __init__(self, adversary: Adversary, blank: Script, kind: str) -> None:
         super().__init__(kind, blank.delta, blank.w, blank.noise, blank.initial_error)
         self.forecasts, self.wanted = blank.forecasts, blank.wanted
+        self.parameters = blank.parameters
         self._adversary, self._scenario = adversary, adversary.scenario
         self._steered: list[tuple[Steered, slice, slice]] = []
         self._now: tuple[WorstInputs, int]
@@ -166,6 +175,8 @@ class _Attack(Script):
     def before_measuring(self, k: int) -> None:
         worst, lag = self.aim(k, None)
         self.noise[k] = worst.noise[lag]
+        if self._scenario.w is None:
+            self.w[k] = worst.w[lag]
         if self.wanted is not None and (middle := self._adversary.middle_of_u) is not None:
             drawn, push = self.wanted[k] - middle, np.sign(worst.u[lag])
             self.wanted[k] = middle + np.where(push, push * np.abs(drawn), drawn)
@@ -174,7 +185,11 @@ class _Attack(Script):
 
     def before_moving(self, k: int, row: Array, q: Array) -> None:
         worst, lag = self._now = self.aim(k, row)
-        if self._scenario.w is None:
+        if self._adversary.plant.equations:
+            self._steer_equations(k, row, worst.next_x[lag])
+        elif (
+            self._scenario.w is None and self._scenario.problem.plant.Cy is None
+        ):  # else y has seen w
             self.w[k] = worst.w[lag]
         if self._steered:
             mu, Dqw = worst.p[lag], self._scenario.problem.plant.Dqw
@@ -200,8 +215,22 @@ class _Attack(Script):
             within = within._replace(gains=[(part.played(), p, q) for part, p, q in within.gains])
         return Script(
             self.kind, Realisation(parts), self.w, self.noise, self.initial_error, self.target,
-            self.forecasts, within, self.wanted,
+            self.forecasts, within, self.wanted, self.parameters,
         )  # fmt: skip
+
+    def _steer_equations(self, k: int, row: Array, direction: Array) -> None:
+        """Choose w and the parameters that may vary by their effect at the present state."""
+        plant, scenario = self._adversary.plant, self._scenario
+        equations = plant.equations
+        assert equations is not None
+        effect = equations.sensitivity(
+            direction, row[plant.x], arguments(plant, row, self.parameters[k])
+        )
+        if scenario.w is None:
+            self.w[k] = scenario.region.extreme(effect[equations.w])
+        _, low, high, varying = plant.parameters
+        free = varying & np.isnan(scenario.parameters)
+        self.parameters[k, free] = np.where(effect[equations.parameters] > 0, high, low)[free]
 
     def _prepare_substeps(self) -> None:
         """Let w, d and the gains that may switch do so within the samples of a continuous plant."""

@@ -17,8 +17,8 @@ from rmpc.model.signals import measured_matrix
 from rmpc.simulation.adversary import Adversary, PilotRun, Scenario
 from rmpc.simulation.driver import ControllerFactory, LinearLaw, as_policy
 from rmpc.simulation.lookahead import likely_feedback, no_feedback
-from rmpc.simulation.plain.comparison import Sample, compared_runs
-from rmpc.simulation.plain.nominal import NominalModel
+from rmpc.simulation.parameters import Parameters
+from rmpc.simulation.plain.comparison import Sample, compared_runs, nominal_model
 from rmpc.simulation.requests import ATTACKS
 from rmpc.simulation.sequel import Sequel
 from rmpc.simulation.summary import Campaign, join, summarise
@@ -57,6 +57,7 @@ def simulate(
     x0: Any = None,
     steps: int | None = None,
     delta: Any = None,
+    parameters: Any = None,
     disturbance: Any = None,
     d: Any = None,
     price: Any = None,
@@ -74,6 +75,7 @@ def simulate(
         x0, steps: In place of the problem's.
         delta: The true Δ of every run: a Realisation, a list of them for the blocks in order, a
             constant gain, a discrete-time system of python-control or scipy, or a function of q.
+        parameters: For transfer functions or equations, true values by name. The rest are drawn.
         disturbance: The w of every run: one value, or a row per step. Or a set, in place of the
             problem's.
         d: The measured disturbance of every run, in place of the problem's: one value, or a row per
@@ -96,6 +98,8 @@ def simulate(
     steps = problem.steps if steps is None else as_count("steps", steps, 1, MAX_STEPS)
     if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r:.60}.")
+    if x0 is not None and plant.Cy is not None and np.any(as_array("x0", x0)):
+        raise InputError("A plant of transfer functions starts at rest: leave out x0.")
     if x0 is None and problem.x0 is None:
         raise InputError("A simulation needs a start: give x0, or x0 under [simulation].")
     x0 = _after_last_input(problem, as_state("x0", problem.x0 if x0 is None else x0, plant))
@@ -108,6 +112,9 @@ def simulate(
     elif disturbance is not None:
         w = _as_sequence(disturbance, steps, plant.nw)
     balls = unit_balls(region, plant.nw)
+    if delta is not None and plant.transfer and plant.transfer.blocks:
+        raise InputError("This Δ only covers the transfer functions' parameters: give parameters.")
+    values = Parameters.of(plant).read({} if parameters is None else parameters)
     delta = None if delta is None else as_realisation(delta, plant)
     if controller is None and isinstance(design, Problem):
         from rmpc.synthesis.designer import design as design_for
@@ -120,7 +127,7 @@ def simulate(
         wanted = as_policy(_source(design, problem, wanted, "auto"))
     # A filter lets the plant go wherever it is asked to, so the adversary expects no feedback.
     feedback = likely_feedback(design) if wanted is None else no_feedback(problem)
-    scenario = Scenario(problem, steps, int(seed), balls, delta, w, d, feedback, wanted)
+    scenario = Scenario(problem, steps, int(seed), balls, delta, w, d, feedback, values, wanted)
 
     report_progress("Simulating", 0, runs)
     ((campaign, samples),) = spread(partial(_play, scenario, source, x0), [range(1)])
@@ -168,8 +175,8 @@ def _play(
     policies = (
         None if isinstance(wanted, str | None) else ControllerFactory(wanted, plant.problem, x0)
     )
-    compared = compared_runs(scenario.steps)
-    model = NominalModel(plant) if indices.start < compared else None
+    compared = compared_runs(plant.problem, scenario.steps)
+    model = nominal_model(plant) if indices.start < compared else None
     samples = []
 
     def played(index: int) -> Campaign:

@@ -11,7 +11,7 @@ import numpy as np
 from rmpc.model.feedback import LinearController, check_sample_time
 from rmpc.model.plant import operating_point
 from rmpc.model.problem import Problem
-from rmpc.model.signals import measured_matrix
+from rmpc.model.signals import measured_point
 from rmpc.simulation.forecasts import Forecasts
 from rmpc.simulation.run import INFEASIBLE, last_input
 from rmpc.support.arrays import Array
@@ -29,7 +29,7 @@ class LinearLaw:
         self.dt = law.dt
         self._u_op, self._y_op = (np.zeros(size) for size in law.D.shape)
         if problem is not None:
-            y_op = measured_matrix(problem) @ operating_point(problem.plant, "x")
+            y_op = measured_point(problem)
             self._u_op, self._y_op = operating_point(problem.plant, "u"), y_op[: law.D.shape[1]]
 
     def reset(self) -> None:
@@ -87,7 +87,9 @@ class ControllerFactory:
             self._check()
         if reset := getattr(self._controller, "reset", None):
             start = {
-                "estimate": self._x0 if self._problem.measurement else None,
+                "estimate": self._x0
+                if self._problem.measurement and self._problem.plant.Cy is None
+                else None,
                 "u": self._problem.u0,
             }
             keywords = {

@@ -1,5 +1,6 @@
 """A linear model of the closed loop, through which the adversary looks ahead."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class WorstInputs(NamedTuple):
     Attributes:
         w, noise, initial_error, d, forecast_error: Points of their sets.
         p: The derivative of the limit's signal, towards the limit, with respect to p.
-        u: Likewise, with respect to a change of the input.
+        u, next_x: Likewise, with respect to a change of the input, and to the next state.
         within: For a continuous plant, w, forecast_error and p again, by lag and sub-step.
     """
 
@@ -41,11 +42,14 @@ class WorstInputs(NamedTuple):
     forecast_error: Array
     p: Array
     u: Array
+    next_x: Array
     within: tuple[Array, ...]
 
 
 def likely_feedback(source: DesignRecord | Problem) -> LinearController:
     """Return the first tube's feedback, else the problem's, with LQR gains for what it lacks."""
+    if isinstance(source, DesignRecord) and source.problem.plant.equations:
+        source = source.problem  # a tube's gain knows nothing of the tangent
     if isinstance(source, DesignRecord):
         problem, tube = standard_of(source), source.tubes[0]
         law = tube_feedback(problem, tube.K, tube.L, center_gain(problem.uncertainty))
@@ -136,7 +140,8 @@ class Lookahead:
         x, _, p, w, u, noise = np.split(rows, self._cuts, axis=1)
         plant, seen = self._stated.plant, self._stated.measurement
         w, d, x = w[:, : plant.nw], w[:, plant.nw :], x[:, : plant.nx]
-        error, within = self._forecast_error(d), self._within(x)
+        next_x = np.vstack([x[:1], x[:-1]])
+        error, within = self._forecast_error(d), self._within(next_x)
         if known := self._stated.measured_disturbance:
             d = _extreme(unit_balls(known.range, plant.nd), d)
         if seen:
@@ -144,15 +149,14 @@ class Lookahead:
             x = _extreme(unit_balls(seen.initial_error, plant.nx), x)
         else:
             noise, x = np.zeros_like(x), np.zeros_like(x)
-        return WorstInputs(_extreme(self._region, w), noise, x, d, error, p, u, within)
+        return WorstInputs(_extreme(self._region, w), noise, x, d, error, p, u, next_x, within)
 
-    def _within(self, on_x: Array) -> tuple[Array, ...]:
+    def _within(self, next_x: Array) -> tuple[Array, ...]:
         """Follow the derivative with respect to the next x back through the sample."""
         if (flow := self._truth.continuous) is None:
             return ()
-        on_next = np.vstack([on_x[:1], on_x[:-1]])[:, flow.x]
         with np.errstate(all="ignore"):
-            rows = np.nan_to_num(np.einsum("lx,jxr->ljr", on_next, flow.effects()))
+            rows = np.nan_to_num(np.einsum("lx,jxr->ljr", next_x[:, flow.x], flow.effects()))
         w, d, p = (rows[..., at] for at in (flow.w, flow.d, flow.p))
         return _extreme(self._region, w), self._forecast_error(d), p
 
@@ -164,6 +168,10 @@ class Lookahead:
 
 def _linear_model(problem: Problem) -> Problem:
     """Return the problem with states for its past inputs, and with d as the last entries of w."""
+    if problem.plant.equations:
+        from rmpc.simulation.motion.equations import equation_plant
+
+        problem = replace(problem, plant=equation_plant(problem).linearised())
     return with_carried_states(centred(problem))
 
 

@@ -12,6 +12,7 @@ from rmpc.members.realisations import Realisation
 from rmpc.model.plant import Plant, operating_point
 from rmpc.model.problem import Problem
 from rmpc.simulation.draws import held
+from rmpc.simulation.parameters import Parameters
 from rmpc.simulation.script import Script
 from rmpc.support import outputs
 from rmpc.support.arrays import Array
@@ -42,7 +43,7 @@ class Run:
         kind: "random", "switching", "greedy", "adversarial", "steady" or "replay".
         target: The name of the limit that an adversarial run aims at.
         delta: The true uncertainty, as played.
-        x: The state, with a weight's states last.
+        x: The state, with a weight's states last. Transfer functions have none.
         u: The commanded input, before any dead time.
         d: The true measured disturbance.
         y: What the controller saw: the measurement, or else the state.
@@ -102,6 +103,12 @@ class Run:
     def wanted(self) -> Array | None:
         """The input that a safety filter was asked for."""
         return None if self.script.wanted is None else self.script.wanted[: self.steps]
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """The true value at each step of the parameters that transfer functions or equations name."""
+        names = Parameters.of(self.problem.plant).names
+        return {name: self.script.parameters[: self.steps, i] for i, name in enumerate(names)}
 
     @property
     def price(self) -> Array | None:
@@ -200,11 +207,15 @@ class Run:
         physical = visible_states(plant)
         tables: list[tuple[Any, Array]] = [(plant.x_names[:physical], self.x[:, :physical])]
         tables += [(getattr(plant, f"{key}_names"), getattr(self, key)) for key in "uwdz"]
-        if problem.measurement:
-            tables.append((problem.measurement.names, self.y))
+        if measured := problem.measurement:
+            names = [
+                f"measured {name}" if name in plant.z_names else name for name in measured.names
+            ]
+            tables.append((names, self.y))
         if self.references is not None:
             wanted = self.references[:, : self.tracked.shape[1]]
             tables.append(([f"r{i + 1}" for i in range(wanted.shape[1])], wanted))
+        tables += [([name], values[:, None]) for name, values in self.parameters.items()]
         for label, table in (("price", self.price), ("wanted", self.wanted)):
             if table is not None:
                 tables.append(([f"{label} {name}" for name in plant.u_names], table))
@@ -230,7 +241,7 @@ def cost_from(run: Run, x: Array, u: Array, z: Array) -> float:
     problem = run.problem
     with np.errstate(all="ignore"):
         terms = (
-            (problem.Q, run.x[:-1] - x),
+            (problem.Q, run.x[:-1] - x) if run.x.size else (None, x),
             (problem.R, run.u - u),
             (problem.Qz, run.z - z),
             (problem.R_rate, np.diff(run.u, axis=0, prepend=last_input(problem)[None])),

@@ -1,7 +1,9 @@
 """Everything that happens to the plant in one run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from rmpc.members.realisations import Realisation
 from rmpc.simulation.forecasts import Forecasts
@@ -29,6 +31,7 @@ class Script:
         w, noise: A row per step.
         initial_error: The true start minus x0.
         forecasts: Without them, d stays at the operating point.
+        parameters: A row per step, for those that transfer functions or equations name.
         wanted: With a row per step, the controller is a safety filter that is asked for these.
         within: Without it, w, d and the gains of Δ are held over each sample.
     """
@@ -42,12 +45,13 @@ class Script:
     forecasts: Forecasts | None = None
     within: WithinSamples | None = None
     wanted: Array | None = None
+    parameters: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     def before_measuring(self, k: int) -> None:
         """Settle the noise, the present forecast and the wanted input of step k."""
 
     def before_moving(self, k: int, row: Array, q: Array) -> None:
-        """Settle w and Δ of step k, seeing its row, and its q without the shares of p and w."""
+        """Settle w, Δ and the parameters of step k, seeing its row, and its q without the shares of p and w."""
 
     def before_substep(self, k: int, j: int, row: Array) -> None:
         """Settle `within` for sub-step j, seeing its row less the operating point."""

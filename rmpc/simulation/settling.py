@@ -13,6 +13,7 @@ from rmpc.model.signals import measured_matrix
 from rmpc.simulation.adversary import Scenario
 from rmpc.simulation.draws import held, on_boundary
 from rmpc.simulation.forecasts import Forecasts
+from rmpc.simulation.parameters import Parameters
 from rmpc.simulation.run import NOT_FINITE, Run
 from rmpc.simulation.script import Script
 from rmpc.support.arrays import Array
@@ -38,6 +39,11 @@ class Swing:
     name: str
     size: float
     run: Run = field(compare=False)
+
+    @property
+    def model_error(self) -> str:
+        """The true parameters and Δ of that run, as text."""
+        return _described(self.run.problem, self.run.delta, self.run.script.parameters[-1:])
 
 
 def swing(run: Run) -> Swing | None:
@@ -81,6 +87,7 @@ def steady_scripts(scenario: Scenario, problem: Problem) -> Iterator[Script]:
         if delta is None or not _constant(delta):
             delta = sample(problem.uncertainty, rng, 1, style="switching" if draw else "extreme")
         w = on_boundary(scenario.region, rng, 1) if scenario.w is None else scenario.w
+        values = Parameters.of(plant).draw(rng, 1, scenario.parameters, extreme=True)
         forecasts, d = None, np.zeros((1, 0))
         if known:
             d = scenario.d
@@ -88,10 +95,22 @@ def steady_scripts(scenario: Scenario, problem: Problem) -> Iterator[Script]:
             bias = unit_balls(known.forecast_error, plant.nd).center
             d = held(d[: scenario.steps], length + known.preview)
             forecasts = Forecasts(d, bias, 0 * d, np.zeros(known.preview + 1), 0 * d)
-        if len(seen) < _TRIALS and (key := (str(delta), w.tobytes(), d.tobytes())) not in seen:
+        if (
+            len(seen) < _TRIALS
+            and (key := (_described(problem, delta, values), w.tobytes(), d.tobytes())) not in seen
+        ):
             seen.add(key)
             signals = held(w, length), held(noise[None], length), error
-            yield _UntilAtRest(Script("steady", delta, *signals, forecasts=forecasts), problem)
+            more = {"forecasts": forecasts, "parameters": held(values, length)}
+            yield _UntilAtRest(Script("steady", delta, *signals, **more), problem)
+
+
+def _described(problem: Problem, delta: Realisation, values: Array) -> str:
+    """Name a constant model error. A Δ that covers the parameters of transfer functions is idle."""
+    plant = problem.plant
+    pairs = zip(Parameters.of(plant).names, values.ravel(), strict=True)
+    real = len(problem.uncertainty) > (plant.transfer.blocks if plant.transfer else 0)
+    return ", ".join([*(f"{name} = {value:.6g}" for name, value in pairs), *[str(delta)] * real])
 
 
 class _UntilAtRest(Script):
@@ -124,7 +143,7 @@ def _steady_from(run: Run) -> int:
 
 def _last_change(script: Script, problem: Problem) -> int:
     """Return the step from which w, the noise, d, its forecasts and the set-point are constant."""
-    signals = [script.w, script.noise]
+    signals = [script.w, script.noise, script.parameters]
     if forecasts := script.forecasts:
         signals += [forecasts.d, forecasts.errors, forecasts.present]
     if within := script.within:
@@ -138,7 +157,7 @@ def _last_change(script: Script, problem: Problem) -> int:
 
 
 def _changes(rows: Array) -> int:
-    return int(np.flatnonzero((rows != rows[-1]).any(axis=1)).max(initial=-1)) + 1
+    return int(np.flatnonzero((rows != rows[-1:]).any(axis=1)).max(initial=-1)) + 1
 
 
 def _constant(delta: Realisation) -> bool:

@@ -5,6 +5,7 @@ It works on the problem as the user states it, and shares no code with the stand
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from math import isfinite
 from typing import Any
 
@@ -19,8 +20,11 @@ from rmpc.model.problem import Problem
 from rmpc.model.sets import slices
 from rmpc.model.signals import measured_matrix, tracked_matrix, tracked_signals
 from rmpc.model.uncertainty import place
+from rmpc.modelling.channels import received_input
 from rmpc.simulation.driver import Driver
-from rmpc.simulation.motion.continuous import ContinuousPlant, Integrator
+from rmpc.simulation.motion.continuous import ContinuousPlant
+from rmpc.simulation.motion.kinds import ByEquations, ByMatrices, ByTransfer
+from rmpc.simulation.parameters import Parameters
 from rmpc.simulation.run import NOT_FINITE, Run, last_input
 from rmpc.simulation.script import Script
 from rmpc.standard.sampling.source import continuous_model
@@ -32,26 +36,41 @@ __all__ = ["Script", "TruePlant"]
 class TruePlant:
     """A problem's plant and limits, as matrices on the row of one step.
 
-    The row is (x, arrived, p, w, d, u, before), in absolute units: `arrived` is the input that
-    reaches the plant after its dead time, and `before` is the u of the step before.
+    The row is (x, arrived, p, w, d, u, before, bias), in absolute units: `arrived` is the input
+    that reaches the plant after its dead time, and `before` is the u of the step before. Only
+    transfer functions and equations have a `bias`: their true z less what the matrices make of it.
 
     Attributes:
         point: The row at the operating point. `to_x` and `to_q` act on the distance from it.
+        to_y: The measurement without noise, on the row as it is before the new input acts.
         continuous: The motion within a sample, if the plant was sampled from a continuous one.
+        equations: The motion, if the plant has equations.
     """
 
     def __init__(self, problem: Problem) -> None:
         plant, limits, nu = problem.plant, problem.limits, problem.plant.nu
         self.problem = problem
-        self.x, self.arrived, self.p, self.w, self.d, self.u, self.before = slices(
-            [plant.nx, nu, plant.np, plant.nw, plant.nd, nu, nu]
+        biases = plant.nz * (plant.Cy is not None or plant.equations is not None)
+        self.x, self.arrived, self.p, self.w, self.d, self.u, self.before, self.bias = slices(
+            [plant.nx, nu, plant.np, plant.nw, plant.nd, nu, nu, biases]
         )
         x, u, d = (operating_point(plant, signal) for signal in "xud")
-        self.point = np.concatenate([x, u, np.zeros(plant.np + plant.nw), d, u, u])
-        self.late = np.array(plant.dead_time or (0,) * nu, dtype=int)
-        self.to_x, self.to_q, self.to_z = (
-            np.pad(system_rows(plant, signal), [(0, 0), (0, 2 * nu)]) for signal in "xqz"
+        self.point = np.concatenate(
+            [x, u, np.zeros(plant.np + plant.nw), d, u, u, np.zeros(biases)]
         )
+        self.late, self.parameters = (
+            np.array(plant.dead_time or (0,) * nu, int),
+            Parameters.of(plant),
+        )
+        beyond = [(0, 0), (0, 2 * nu + biases)]
+        self.to_x, self.to_q, self.to_z = (np.pad(system_rows(plant, s), beyond) for s in "xqz")
+        self.point[self.bias] = (operating_point(plant, "z") - self.to_z @ self.point)[:biases]
+        self.to_z[:, self.bias] = np.eye(plant.nz, biases)
+        self.to_y = measured_matrix(problem) @ np.eye(plant.nx, len(self.point))
+        if plant.Cy is not None:
+            self.to_y[:, self.w.start :] = self.to_z[:, self.w.start :]
+        # The actuators of equations act on the input itself, and not on its distance from u_op.
+        self._origin = self.point * (plant.equations is None)
         pick, (Hx, Hu) = np.eye(len(self.point)), mixed_rows(problem.constraints, plant)
         signals = {
             "x": pick[self.x],
@@ -68,9 +87,13 @@ class TruePlant:
             self.to_tracked = self.to_tracked[: plant.nx - plant.carried_states]
         self.signs = np.array([limit.sign for limit in limits], dtype=float)
         self.bounds = np.array([limit.bound for limit in limits], dtype=float)
-        self.continuous = None
-        if model := continuous_model(plant, problem.uncertainty):
-            to_dx = np.pad(system_rows(model.plant, "x"), [(0, 0), (0, 2 * nu)])
+        self.continuous, self.equations = None, None
+        if plant.equations:
+            from rmpc.simulation.motion.equations import equation_plant
+
+            self.equations = equation_plant(problem)
+        elif model := continuous_model(plant, problem.uncertainty):
+            to_dx = np.pad(system_rows(model.plant, "x"), beyond)
             self.continuous = ContinuousPlant(problem, model, to_dx, self.to_q)
 
     def run(
@@ -85,14 +108,13 @@ class TruePlant:
     ) -> Run:
         """Play a script against a controller at rest. A `policy` fills in what is wanted."""
         problem, plant, steps = self.problem, self.problem.plant, len(script.w)
-        C, forecasts, point = measured_matrix(problem), script.forecasts, self.point
+        forecasts, motion = script.forecasts, self._motion(script)
         driver, loop = Driver(controller, problem, steps, forecasts), Loop(script.delta, plant.Dqp)
         asking = None if policy is None else Driver(policy, problem, steps, forecasts)
         wanted = script.wanted
-        rows, y = self._blank_rows(script), np.zeros((steps, len(C)))
+        rows, y = self._blank_rows(script), np.zeros((steps, len(self.to_y)))
         due, inputs = self.late, np.arange(self.arrived.start, self.arrived.stop)
         q_past, delayed = self._past_q(script.delta), bool(self.late.any())
-        flow = self.continuous and Integrator(self.continuous, script, point[self.d])
         between = np.full((steps + 1, len(self.bounds)), np.inf)
         x, finite, k = x0 + script.initial_error, True, 0
         for k in range(steps):
@@ -100,7 +122,7 @@ class TruePlant:
             row[self.x] = x
             if problem.measurement or forecasts or wanted is not None:
                 script.before_measuring(k)
-            y[k] = x = C @ x + script.noise[k] if problem.measurement else x
+            y[k] = x = motion.measure(k, row) + script.noise[k] if problem.measurement else x
             if asking and wanted is not None:
                 wanted[k] = asking.step(k, x.copy())
             u = driver.step(k, x, None if wanted is None else wanted[k])
@@ -113,15 +135,19 @@ class TruePlant:
                 row[self.arrived] = u
             with np.errstate(all="ignore"):
                 if finite := isfinite(row @ row):
-                    q = self.to_q @ (row - point) - q_past
+                    q = self.to_q @ (row - self._origin) - q_past
                     script.before_moving(k, row, q)
                     row[self.w] = w = script.w[k]
                     if plant.np:
                         row[self.p] = loop.step(q + plant.Dqw @ w)
-                x = point[self.x] + self.to_x @ (row - point)
-                if flow and finite:
-                    self._integrate(flow.sample(k, row - point), x, between[k])
-                if not (finite := finite and isfinite(x @ x)) or script.is_over(rows[: k + 1]):
+                x, looks = motion.advance(k, row) if finite else (np.full(plant.nx, np.nan), None)
+                if looks is not None:
+                    between[k] = (self.signs * (self.bounds - looks @ self.to_limits.T)).min(
+                        axis=0
+                    ) + 0.0
+                if not (finite := finite and isfinite(x @ x + row @ row)) or script.is_over(
+                    rows[: k + 1]
+                ):
                     break
         rows = rows[: k + 2]
         rows[-1, self.x] = x
@@ -131,24 +157,26 @@ class TruePlant:
         with np.errstate(all="ignore"):
             values, slack = self._slack(rows, finite)
             slack = np.fmin(slack, between[: k + 2])
-            q, z = (rows[:-1] - point) @ self.to_q.T, rows[:-1] @ self.to_z.T
+            q, z = (rows[:-1] - self._origin) @ self.to_q.T, rows[:-1] @ self.to_z.T
             final = not self.to_tracked[:, self.x.stop :].any()
             tracked = rows[: k + 1 + final] @ self.to_tracked.T
         signals: dict[str, Any] = {key: rows[:-1, getattr(self, key)] for key in "uwpd"}
         played = replace(script.played(), initial_error=rows[0, self.x].copy())
         return Run(
             problem=problem, index=index, kind=script.kind, target=script.target,
-            delta=played.delta, x=rows[:, self.x], q=q, z=z, y=y[: k + 1], values=values,
+            delta=played.delta, x=rows[:, : 0 if plant.transfer else plant.nx], q=q, z=z, y=y[: k + 1], values=values,
             tracked=tracked, slack=slack, script=played, **signals, **record,
         )  # fmt: skip
 
-    def _integrate(self, stretches: Array, x: Array, slack: Array) -> None:
-        """Take the next physical states from a sample's stretches, and their slack if it counts."""
-        assert self.continuous is not None
-        rows, physical = self.point + stretches, self.continuous.x
-        x[physical] = rows[-1, physical]
-        if self.continuous.watched:
-            slack[:] = (self.signs * (self.bounds - rows @ self.to_limits.T)).min(axis=0) + 0.0
+    @cached_property
+    def received(self) -> Array:
+        """The matrix from (arrived, p) to the input behind the actuators."""
+        return received_input(self.problem.plant)
+
+    def _motion(self, script: Script) -> ByMatrices:
+        if self.equations:
+            return ByEquations(self, script)
+        return (ByTransfer if self.problem.plant.transfer else ByMatrices)(self, script)
 
     def _blank_rows(self, script: Script) -> Array:
         """Return the rows of a run, with what is known before it: d, and the inputs of the past."""
@@ -166,7 +194,7 @@ class TruePlant:
         as an empty one does on q less this value.
         """
         plant, lines = self.problem.plant, np.zeros(self.problem.plant.nq)
-        q = plant.Dqu @ (last_input(self.problem) - self.point[self.u])
+        q = plant.Dqu @ (last_input(self.problem) - self._origin[self.u])
         for at in place(self.problem.uncertainty):
             lines[at.q] = at.block._ignores_constants
         if (lines @ np.abs(plant.Dqp)).any() and q.any():  # an uncertain gain feeds the delay

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from rmpc.support.threads import one_thread
 # A campaign of the default size is compared in full. More would not move the ratio much, and
 # would make memory and time grow with the campaign.
 _MOST_RUNS, _MOST_STEPS = 100, 20_000
+_MOST_NONLINEAR_STEPS = 700  # IPOPT takes some milliseconds for each
 
 _SOFTNESS = 1e-4  # of a signal's swing: a soft constraint gives this much even where it need not
 _AT_REST = 1e-20  # of the cost of the signals themselves: a cost below it is that of rounding
@@ -53,9 +54,10 @@ class Comparison:
     worst: Run | None = field(default=None, compare=False, repr=False)
 
 
-def compared_runs(steps: int) -> int:
+def compared_runs(problem: Problem, steps: int) -> int:
     """Return how many runs of this length are repeated with the plain MPC."""
-    return min(max(_MOST_STEPS // steps, 1), _MOST_RUNS)
+    most = _MOST_NONLINEAR_STEPS if problem.plant.equations else _MOST_STEPS
+    return min(max(most // steps, 1), _MOST_RUNS)
 
 
 @one_thread
@@ -103,14 +105,31 @@ def excess(run: Run) -> Array:
         return np.where(broken, np.nan_to_num(-run.slack / swing, nan=np.inf), 0)
 
 
+def nominal_model(plant: TruePlant) -> NominalModel:
+    """Return the model of the plain MPC."""
+    if plant.equations:
+        from rmpc.simulation.plain.nonlinear import NonlinearModel
+
+        return NonlinearModel(plant)
+    return NominalModel(plant)
+
+
 def _model(problem: Problem) -> NominalModel:
-    return NominalModel(TruePlant(replace(problem, measurement=None, feedback=None)))
+    if problem.plant.Cy is None and problem.measurement:
+        problem = replace(problem, measurement=None, feedback=None)
+    return nominal_model(TruePlant(problem))
 
 
 def _play(model: NominalModel, scripts: Sequence[Script]) -> Iterator[Run]:
-    from rmpc.simulation.plain.linear import PlainMpc
+    controller: Any
+    if model.plant.equations:
+        from rmpc.simulation.plain.nonlinear import NonlinearMpc
 
-    controller = PlainMpc(model)
+        controller = NonlinearMpc(model)  # type: ignore[arg-type]
+    else:
+        from rmpc.simulation.plain.linear import PlainMpc
+
+        controller = PlainMpc(model)
     for index, script in enumerate(scripts):
         controller.reset()
         start = np.zeros_like(script.initial_error)

@@ -3,9 +3,11 @@
 import daqp
 import numpy as np
 
+from rmpc.model.problem import Problem
 from rmpc.model.sets import slices
 from rmpc.simulation.draws import held
 from rmpc.simulation.plain.nominal import NominalModel
+from rmpc.simulation.plain.observer import Observer
 from rmpc.simulation.requests import input_box
 from rmpc.simulation.run import last_input
 from rmpc.support.arrays import Array
@@ -18,7 +20,7 @@ _LEAST_WEIGHT = 1e-9  # of the least stated weight, for states without one: then
 
 
 class PlainMpc:
-    """A textbook MPC on the nominal model, which sees the true state::
+    """A textbook MPC on the nominal model, which sees the true state, or else has an `Observer`::
 
         minimise    Σ ‖row(k) − rest(k)‖²_W + ‖s(T) − its rest‖²_P + Σ price(k)·u(k)
         subject to  the limits on u and its rate, and, softly, all other limits
@@ -36,9 +38,8 @@ class PlainMpc:
         self._set_points = self._stages + 1 if moving else 1
         self._forecasts = min(known.preview, self._stages) + 1 if known else 1
         self._prices = problem.horizon * problem.priced
-        self._hard = np.array(
-            [m.signal.kind in ("u", "du") and not m.soft for m in problem.limits], dtype=bool
-        )
+        self._hard = is_hard(problem)
+        self._observer = None if problem.plant.Cy is None else Observer(model)
         self._room = model.plant.signs * (
             model.plant.bounds - model.plant.to_limits @ model.plant.point
         )
@@ -51,6 +52,8 @@ class PlainMpc:
         """Return to the input before the first step."""
         plant = self._plant
         self._past = np.tile(last_input(plant.problem) - plant.point[plant.u], self._depth)
+        if self._observer:
+            self._observer.reset()
 
     def step(
         self,
@@ -61,20 +64,26 @@ class PlainMpc:
     ) -> Array:
         """Return the input. If the QP fails, that is the LQR's, cut back to the input's limits."""
         plant, point = self._plant, self._plant.point
-        wanted = np.zeros((1, len(self._model.tracked)))
-        if reference is not None:
-            wanted = self._model.set_points(np.atleast_2d(reference))
-        forecast = np.zeros((1, len(point[plant.d]))) if d is None else d - point[plant.d]
+        wanted, forecast = self._model.ahead(reference, d)
+        observer, nu = self._observer, len(plant.late)
+        x, load = (
+            observer.corrected(x, forecast[0])
+            if observer
+            else (x - point[plant.x], self._model.nominal_load)
+        )
         ahead = held(wanted, self._set_points).ravel(), held(forecast, self._forecasts).ravel()
-        data = np.concatenate([x - point[plant.x], self._past, *ahead, [1.0]])
+        data = np.concatenate([x, self._past, *ahead, load, [1.0]])
         with np.errstate(all="ignore"):
             gradient, upper, u = (M @ data for M in (self._gradient, self._upper, self._u))
             if price is not None:
                 gradient += held(price, self._prices).ravel() @ self._bought / 2
             if self._solvable and np.isfinite(upper).all():
                 u += self._moves(gradient, upper)[: len(u)]
-            u = self._saturated(point[plant.u] + u)
-        self._past = np.concatenate([u - point[plant.u], self._past])[: len(self._past)]
+            u = saturated(plant.problem, point[plant.u] + u, point[plant.u] + self._past[:nu])
+        line = np.concatenate([u - point[plant.u], self._past])
+        self._past = line[: len(self._past)]
+        if observer:
+            observer.advance(line[plant.late * nu + np.arange(nu)])
         return u
 
     def _moves(self, gradient: Array, upper: Array) -> Array:
@@ -86,19 +95,8 @@ class PlainMpc:
                 return np.asarray(moves)
         return np.zeros(len(gradient))
 
-    def _saturated(self, u: Array) -> Array:
-        """Remove what the solver's tolerance has left past a hard limit. Rates yield to u."""
-        plant = self._plant
-        before = plant.point[plant.u] + self._past[: len(u)]
-        for limit, hard in zip(plant.problem.limits[::-1], self._hard[::-1], strict=True):
-            if hard:
-                kind, i = limit.signal
-                bound = limit.bound + before[i] * (kind == "du")
-                u[i] = min(u[i], bound) if limit.sign > 0 else max(u[i], bound)
-        return u
-
     def _condense(self) -> None:
-        """Write cost and limits as matrices on (moves, s, set-points, forecasts, 1)."""
+        """Write cost and limits as matrices on (moves, s, set-points, forecasts, load, 1)."""
         model, plant, G = self._model, self._plant, self._plant.problem.plant
         horizon, size = plant.problem.horizon, len(model.tracked)
         to_row, to_past, to_rest = self._one_step()
@@ -108,21 +106,22 @@ class PlainMpc:
             W[plant.u, plant.u] += np.diag(
                 _CURVATURE * ((np.abs(price) * half).max() or 1) / half**2
             )
-        K, P = _lqr(np.vstack([plant.to_x @ to_row, to_past]), to_row.T @ W @ to_row)
-        counts = [horizon * G.nu, len(P), self._set_points * size, self._forecasts * G.nd, 1]
+        K, P = lqr(np.vstack([plant.to_x @ to_row, to_past]), to_row.T @ W @ to_row)
+        counts = [horizon * G.nu, len(P), self._set_points * size, self._forecasts * G.nd]
+        counts += [len(model.load), 1]
         identity, free = np.eye(sum(counts)), counts[0]
-        moves, s, set_points, forecasts, one = (identity[at] for at in slices(counts))
+        moves, s, set_points, forecasts, load, one = (identity[at] for at in slices(counts))
         cost, limits, sense, inputs = np.zeros((free, len(identity))), [], [], []
         signed = plant.signs[:, None] * plant.to_limits
         on_x_alone = ~plant.to_limits[:, plant.x.stop :].any(axis=1)
         for k in range(self._stages + 1):
             d = np.split(forecasts, self._forecasts)[min(k, self._forecasts - 1)]
             wanted = np.split(set_points, self._set_points)[min(k, self._set_points - 1)]
-            rest = model.steady @ np.vstack([wanted, d, one])
+            rest = model.steady @ np.vstack([wanted, d, load])
             error = s - to_rest @ rest
             u = rest[plant.u] + K @ error + (np.split(moves, horizon)[k] if k < horizon else 0)
             both = np.vstack([s, u])
-            row = to_row @ both + model.closed[:, plant.d] @ d + model.offset[:, None] @ one
+            row = to_row @ both + model.closed[:, plant.d] @ d + model.closed[:, model.load] @ load
             inputs.append(u)
             if k < self._stages:
                 cost += (row - rest)[:, :free].T @ W @ (row - rest)
@@ -152,13 +151,32 @@ class PlainMpc:
         return self._model.closed @ row, line[: len(past)], to_rest
 
 
-def _lqr(step: Array, W: Array) -> tuple[Array, Array]:
+def is_hard(problem: Problem) -> Array:
+    """Tell for each limit whether a plain MPC keeps it for certain."""
+    return np.array([m.signal.kind in ("u", "du") and not m.soft for m in problem.limits], bool)
+
+
+def saturated(problem: Problem, u: Array, before: Array | None) -> Array:
+    """Cut an input back to its hard limits. Rates, if the input `before` is given, yield to u."""
+    u = u.copy()
+    for limit in problem.limits[::-1]:
+        (kind, i), bound = limit.signal, limit.bound
+        if kind == "du" and before is not None:
+            kind, bound = "u", bound + before[i]
+        if kind == "u" and not limit.soft:
+            u[i] = min(u[i], bound) if limit.sign > 0 else max(u[i], bound)
+    return u
+
+
+def lqr(step: Array, W: Array) -> tuple[Array, Array]:
     """Return K and P for s+ = step·(s, u) and the cost (s, u)ᵀW(s, u); zero if none stabilises."""
     from scipy.linalg import solve_discrete_are
 
     n, weights = len(step), np.diag(W)
     A, B, R, S = step[:, :n], step[:, n:], W[n:, n:], W[:n, n:]
-    Q = (W[:n, :n] + W[:n, :n].T) / 2 + _LEAST_WEIGHT * weights[weights > 0].min() * np.eye(n)
+    Q = (W[:n, :n] + W[:n, :n].T) / 2 + _LEAST_WEIGHT * min(
+        weights[weights > 0], default=0
+    ) * np.eye(n)
     try:
         P = solve_discrete_are(A, B, Q, (R + R.T) / 2, s=S)
     except (np.linalg.LinAlgError, ValueError):
