@@ -9,7 +9,6 @@ import shutil
 import sys
 import tempfile
 from contextlib import chdir
-from dataclasses import replace
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -18,6 +17,7 @@ from PIL import Image
 
 import rmpc
 from rmpc.report.canvas import styled
+from rmpc.report.contrast import plot_contrast
 
 DOCS = Path(__file__).resolve().parent
 EXAMPLES = DOCS.parent / "examples"
@@ -26,13 +26,10 @@ COLOURS = 256  # enough for smooth lines, at half the size of a full-colour file
 
 
 def headline() -> Figure:
-    """Draw the README's picture: a mass with unmodelled dynamics, in the run with least slack."""
-    problem = rmpc.load(EXAMPLES / "flexible_mass.toml")
-    plant = replace(problem.plant, x_names=("position", "velocity"), u_names=("force",))
-    campaign = rmpc.simulate(rmpc.design(replace(problem, plant=plant)), runs=20)
-    figure, axes = plt.subplots(1, 2, figsize=(9, 2.9), layout="constrained")
-    handles, labels = campaign.plot(axes).get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
+    """Draw the README's picture, which also leads the report on its example."""
+    campaign = rmpc.simulate(rmpc.design(rmpc.load(EXAMPLES / "crane.toml")))
+    figure = plot_contrast(campaign.contrast()).figure
+    figure.set_size_inches(9, 3)
     return figure
 
 

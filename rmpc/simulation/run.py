@@ -106,7 +106,7 @@ class Run:
 
     @property
     def parameters(self) -> dict[str, Array]:
-        """The true value at each step of the parameters that transfer functions or equations name."""
+        """By step, the true value of each parameter that transfer functions or equations name."""
         names = Parameters.of(self.problem.plant).names
         return {name: self.script.parameters[: self.steps, i] for i, name in enumerate(names)}
 

@@ -51,7 +51,7 @@ class Script:
         """Settle the noise, the present forecast and the wanted input of step k."""
 
     def before_moving(self, k: int, row: Array, q: Array) -> None:
-        """Settle w, Δ and the parameters of step k, seeing its row, and its q without the shares of p and w."""
+        """Settle w, Δ and parameters of step k, seeing its row, and its q without p and w."""
 
     def before_substep(self, k: int, j: int, row: Array) -> None:
         """Settle `within` for sub-step j, seeing its row less the operating point."""

@@ -18,7 +18,7 @@ from rmpc.model.constraints import mixed_rows
 from rmpc.model.plant import Plant, operating_point
 from rmpc.model.problem import Problem
 from rmpc.model.sets import slices
-from rmpc.model.signals import measured_matrix, tracked_matrix, tracked_signals
+from rmpc.model.signals import measured_matrix, measured_point, tracked_matrix, tracked_signals
 from rmpc.model.uncertainty import place
 from rmpc.modelling.channels import received_input
 from rmpc.simulation.driver import Driver
@@ -42,7 +42,7 @@ class TruePlant:
 
     Attributes:
         point: The row at the operating point. `to_x` and `to_q` act on the distance from it.
-        to_y: The measurement without noise, on the row as it is before the new input acts.
+        to_y, y_shift: The measurement without noise, from the row before the new input acts.
         continuous: The motion within a sample, if the plant was sampled from a continuous one.
         equations: The motion, if the plant has equations.
     """
@@ -67,8 +67,10 @@ class TruePlant:
         self.point[self.bias] = (operating_point(plant, "z") - self.to_z @ self.point)[:biases]
         self.to_z[:, self.bias] = np.eye(plant.nz, biases)
         self.to_y = measured_matrix(problem) @ np.eye(plant.nx, len(self.point))
+        self.y_shift = np.zeros(len(self.to_y))
         if plant.Cy is not None:
             self.to_y[:, self.w.start :] = self.to_z[:, self.w.start :]
+            self.y_shift = measured_point(problem) - self.to_y @ self.point
         # The actuators of equations act on the input itself, and not on its distance from u_op.
         self._origin = self.point * (plant.equations is None)
         pick, (Hx, Hu) = np.eye(len(self.point)), mixed_rows(problem.constraints, plant)
@@ -164,7 +166,8 @@ class TruePlant:
         played = replace(script.played(), initial_error=rows[0, self.x].copy())
         return Run(
             problem=problem, index=index, kind=script.kind, target=script.target,
-            delta=played.delta, x=rows[:, : 0 if plant.transfer else plant.nx], q=q, z=z, y=y[: k + 1], values=values,
+            delta=played.delta, x=rows[:, : 0 if plant.transfer else plant.nx], q=q, z=z,
+            y=y[: k + 1], values=values,
             tracked=tracked, slack=slack, script=played, **signals, **record,
         )  # fmt: skip
 

@@ -26,7 +26,7 @@ class ByMatrices:
     def measure(self, k: int, row: Array) -> Array:
         """Return y without noise, from a row that has x, d and the input before."""
         row[self._plant.w] = self._script.w[k]
-        y = self._plant.to_y @ row
+        y = self._plant.to_y @ row + self._plant.y_shift
         row[self._plant.w] = 0
         return y
 

@@ -24,7 +24,7 @@ class Term(NamedTuple):
 
 
 class TransferRun:
-    """One run from rest. Inputs v = (u, d, w) and outputs are distances from the operating point."""
+    """One run from rest. Inputs v = (u, d, w) and outputs count from the operating point."""
 
     def __init__(
         self, transfer: Any, dt: float | None, values: dict[str, float], steps: int

@@ -18,8 +18,8 @@ _LONGEST_MOVE = 0.25  # of a signal's range, in one of those steps
 _MOST_RESTS = 4096  # steady states that are remembered
 _PENALTY = 100.0  # times the cost of a whole range over the horizon: passing a limit never pays
 _IPOPT = {
-    "ipopt.print_level": 0, "ipopt.sb": "yes", "ipopt.max_iter": 200, "ipopt.mu_strategy": "adaptive",
-    "print_time": False, "show_eval_warnings": False, "calc_lam_p": False,
+    "ipopt.print_level": 0, "ipopt.sb": "yes", "ipopt.max_iter": 200, "print_time": False,
+    "ipopt.mu_strategy": "adaptive", "show_eval_warnings": False, "calc_lam_p": False,
 }  # fmt: skip
 
 
@@ -165,7 +165,7 @@ class NonlinearMpc:
         return self._terminal[1]
 
     def _program(self) -> tuple[Any, dict[str, Array]]:
-        """Return IPOPT on (u, next s, excess over each soft limit) of each stage, and its bounds."""
+        """Return IPOPT on (u, next s, excess over soft limits) of each stage, and its bounds."""
         model, plant, stages = self._model, self._plant, self._stages
         problem, n, nu = plant.problem, self._one_step.size1_in(0), len(plant.late)
         hard = is_hard(problem)

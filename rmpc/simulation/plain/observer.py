@@ -3,6 +3,7 @@
 import numpy as np
 
 from rmpc.model.sets import unit_balls
+from rmpc.model.signals import measured_point
 from rmpc.simulation.plain.nominal import NominalModel
 from rmpc.simulation.requests import input_box
 from rmpc.support.arrays import Array
@@ -54,7 +55,7 @@ class Observer:
         """Return x and the load, given the outputs and the present d."""
         plant, row = self._model.plant, self._row
         row[plant.d] = d
-        row[self._state] += self._gain @ (y - plant.to_y @ plant.point - self._seen @ row)
+        row[self._state] += self._gain @ (y - measured_point(plant.problem) - self._seen @ row)
         return row[plant.x].copy(), row[self._model.load]
 
     def advance(self, arrived: Array) -> None:
