@@ -214,7 +214,10 @@ class Run:
             tables.append((names, self.y))
         if self.references is not None:
             wanted = self.references[:, : self.tracked.shape[1]]
-            tables.append(([f"r{i + 1}" for i in range(wanted.shape[1])], wanted))
+            names = [f"r{i + 1}" for i in range(wanted.shape[1])]
+            if isinstance(problem.tracked, tuple):
+                names = [f"set-point {name}" for name in problem.tracked]
+            tables.append((names, wanted))
         tables += [([name], values[:, None]) for name, values in self.parameters.items()]
         for label, table in (("price", self.price), ("wanted", self.wanted)):
             if table is not None:
