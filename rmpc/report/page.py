@@ -1,15 +1,13 @@
 """The report as one HTML page that needs no other file and runs no script."""
 
-import re
 import shlex
 import textwrap
 from collections import Counter
 from collections.abc import Iterable
-from html import escape
-from importlib.resources import files
 
 from rmpc.model.problem import Problem
 from rmpc.report.figures import CaptionedFigure
+from rmpc.report.markup import Markup, document, figure, section, tag
 from rmpc.report.performance import listed, performance_lines, shortfalls
 from rmpc.report.results import (
     Results,
@@ -26,61 +24,28 @@ from rmpc.simulation.run import visible_states
 from rmpc.support.digits import count
 from rmpc.support.errors import InfeasibleError
 
-_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _OPEN_LETTERS = 450
 _OPEN_ROWS = 30
 _LARGEST_K = 8
 
 
-class Markup(str):
-    """Text that is HTML already. All other text is escaped on its way into the page."""
-
-
-def tag(name: str, *children: str, **attributes: str) -> Markup:
-    """Return an element. `kind` stands for the attribute `class`.
-
-    >>> tag("p", "a < b", tag("i", "c"), kind="note")
-    '<p class="note">a &lt; b<i>c</i></p>'
-    """
-    pairs = "".join(
-        f' {"class" if key == "kind" else key}="{escape(value)}"'
-        for key, value in attributes.items()
-        if value
-    )
-    inside = "".join(c if isinstance(c, Markup) else escape(c, quote=False) for c in children)
-    return Markup(f"<{name}{pairs}>{inside}</{name}>")
-
-
 def page(results: Results, figures: dict[str, CaptionedFigure]) -> str:
     """Return the report: the verdict first, then the evidence."""
-    shown = {name: _figure(each) for name, each in figures.items()}
+    shown = {name: figure(each.title, each.caption, each.svg) for name, each in figures.items()}
     small = ["tightened-set", "reachable-set", "gamma-rho", "step-times"]
     small[1:1] = ["polytopes"] * (results.design.polytopes is not None)
     small.sort(key=lambda name: figures[name].svg is None)
     body = [
         tag("header", tag("p", "Robust MPC report", kind="kicker"), tag("h1", results.title)),
         _verdict(results, shown["comparison"] if figures["comparison"].svg else Markup()),
-        _section("Constraints", _constraints(results), shown["tube"], shown["margins"]),
-        _section("Closed loop", shown["trajectories"]),
-        _section("Sets, bounds and speed", tag("div", *map(shown.__getitem__, small), kind="pair")),
-        _section("The design", _facts(results)),
-        _section("Check it yourself", *_checking(results)),
+        section("Constraints", _constraints(results), shown["tube"], shown["margins"]),
+        section("Closed loop", shown["trajectories"]),
+        section("Sets, bounds and speed", tag("div", *map(shown.__getitem__, small), kind="pair")),
+        section("The design", _facts(results)),
+        section("Check it yourself", *_checking(results)),
         tag("footer", f"Written by rmpc {version()}. Bounds are rounded outward."),
     ]
-    style = files("rmpc.report").joinpath("report.css").read_text(encoding="utf-8")
-    text = "\n".join(
-        [
-            '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
-            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            '<link rel="icon" href="data:,">',
-            tag("title", f"{results.title}: rmpc report"),
-            f"<style>\n{style}</style>\n</head>\n<body>\n<main>",
-            *body,
-            "</main>\n</body>\n</html>\n",
-        ]
-    )
-    return text.encode(errors="replace").decode()  # a file's name need not be Unicode
+    return document(f"{results.title}: rmpc report", body)
 
 
 def _verdict(results: Results, picture: Markup) -> Markup:
@@ -267,25 +232,8 @@ def _checking(results: Results) -> list[Markup]:
     return parts
 
 
-def _section(title: str, *children: str) -> Markup:
-    return tag("section", tag("h2", title), *children)
-
-
 def _item(text: str) -> Markup:
     if len(text) <= _OPEN_LETTERS:
         return tag("li", text)
     start = textwrap.shorten(text, _OPEN_LETTERS // 4, placeholder=" …")
     return tag("li", start, tag("details", tag("summary", "in full"), text))
-
-
-def _figure(figure: CaptionedFigure) -> Markup:
-    title = tag("h3", figure.title)
-    if figure.svg is None:
-        return tag("figure", title, tag("p", figure.caption, kind="absent"))
-    # matplotlib has escaped its text. Its prologue, style sheet and group names would clash here.
-    svg = figure.svg[figure.svg.index("<svg") :]
-    svg = re.sub(r"<(metadata|style)\b.*?</\1>", "", svg, flags=re.DOTALL)
-    svg = re.sub(r'<g id="[^"]*"', "<g", svg)
-    svg = re.sub(r"<svg [^>]*?(viewBox=\"[^\"]*\")[^>]*>", r"<svg \1>", svg, count=1)
-    drawing = tag("div", Markup(svg), kind="drawing")
-    return tag("figure", title, drawing, tag("figcaption", figure.caption))
