@@ -34,8 +34,8 @@ def plot_contrast(contrast: Contrast) -> Axes:
         shown = [lead] * (lead != at_stake) + [at_stake] * 2
     grid = new_grid(len(shown), columns=len(shown), shared=False)
     for i, (panel, ax) in enumerate(zip(shown, grid, strict=True)):
-        close_up = broken is not None and i == len(shown) - 1
-        draw_panel(ax, panel, run, (), {} if close_up else telling_plan(contrast), label="rmpc")
+        plans = telling_plan(contrast) if broken is None or i == len(shown) - 2 else {}
+        draw_panel(ax, panel, run, (), plans, label="rmpc")
         draw_plain(ax, panel, plain)
         title(ax, panel.name, 28)
     if broken is not None:

@@ -89,7 +89,8 @@ def _trajectories(results: Results) -> Drawn:
         caption += " had the least slack. Grey: the first run, and those closest to other limits"
     if signals > MOST_PANELS:
         caption += f". These are the {MOST_PANELS} of {signals} signals nearest to a limit"
-    caption += ". The plain MPC has the nominal model and the true state, in the same run"
+    seen = "the true state" if campaign.problem.plant.Cy is None else "a Kalman filter"
+    caption += f". The plain MPC has the nominal model and {seen}, in the same run"
     return plot_campaign(campaign), f"{caption}."
 
 
@@ -106,6 +107,9 @@ def _comparison(results: Results) -> Drawn:
         caption += f" The plain MPC passes {limit.name} by {-contrast.plain.slack[broken]:.3g}."
     elif any(not limit.soft for limit in campaign.problem.limits):
         caption += " The plain MPC keeps the limits here too, but promises nothing."
+    caption += " rmpc plans anew at each step, so it need not stay in one plan's tube." * bool(
+        telling_plan(contrast)
+    )
     return plot_contrast(contrast), f"{caption} {performance_lines(campaign)[0]}"
 
 
@@ -132,7 +136,7 @@ def _tightened(results: Results) -> Drawn:
     problem = results.design.problem
     if problem.plant.hidden_states:
         return None, _HIDDEN
-    if limited_plane(problem) is None:
+    if limited_plane(results.design) is None:
         return None, "There is no plane to draw: that takes two states with a limit on them."
     caption = "The limits, less the steady margin for the disturbance."
     if problem.tube == "constant":
@@ -168,7 +172,7 @@ def _reachable(results: Results) -> Drawn:
     names = [f"error of {name}" for name in stated.plant.x_names[:physical]]
     names += [f"controller state {i + 1}" for i in range(plant.nx - physical)]
     delta = ", for any admissible Δ" if problem.uncertainty else ""
-    return plot_shadow(found, names, limited_plane(stated) or [0, 1]), (
+    return plot_shadow(found, names, limited_plane(results.design) or [0, 1]), (
         f"How far {_causes(results)} can move the state from a plan at rest{delta}. "
         "The ellipsoid is verified, at low effort; each point was reached by an actual run."
         + _sampling_note(results)

@@ -45,8 +45,8 @@ def document(title: str, body: list[Markup]) -> str:
 
 
 def section(title: str, *children: str) -> Markup:
-    """Return a section under a heading."""
-    return tag("section", tag("h2", title), *children)
+    """Return a section under a heading, unless it has no content."""
+    return tag("section", tag("h2", title), *children) if any(children) else Markup()
 
 
 def figure(title: str, caption: str, svg: str | None) -> Markup:

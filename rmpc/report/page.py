@@ -31,16 +31,28 @@ _LARGEST_K = 8
 
 def page(results: Results, figures: dict[str, CaptionedFigure]) -> str:
     """Return the report: the verdict first, then the evidence."""
-    shown = {name: figure(each.title, each.caption, each.svg) for name, each in figures.items()}
-    small = ["tightened-set", "reachable-set", "gamma-rho", "step-times"]
-    small[1:1] = ["polytopes"] * (results.design.polytopes is not None)
-    small.sort(key=lambda name: figures[name].svg is None)
+    shown = {
+        name: figure(each.title, each.caption, each.svg) if each.svg else Markup()
+        for name, each in figures.items()
+    }
+    small = [
+        shown[name]
+        for name in ("tightened-set", "polytopes", "reachable-set", "gamma-rho", "step-times")
+    ]
+    absent = [
+        tag("li", f"{each.title}: {each.caption}") for each in figures.values() if not each.svg
+    ]
+    left_out = tag(
+        "details", tag("summary", "Figures that are left out"), tag("ul", *absent), kind="note"
+    )
     body = [
         tag("header", tag("p", "Robust MPC report", kind="kicker"), tag("h1", results.title)),
-        _verdict(results, shown["comparison"] if figures["comparison"].svg else Markup()),
+        _verdict(results, shown["comparison"]),
         section("Constraints", _constraints(results), shown["tube"], shown["margins"]),
         section("Closed loop", shown["trajectories"]),
-        section("Sets, bounds and speed", tag("div", *map(shown.__getitem__, small), kind="pair")),
+        section(
+            "Sets, bounds and speed", tag("div", *small, kind="pair"), left_out if absent else ""
+        ),
         section("The design", _facts(results)),
         section("Check it yourself", *_checking(results)),
         tag("footer", f"Written by rmpc {version()}. Bounds are rounded outward."),

@@ -13,6 +13,7 @@ from rmpc.model.problem import Problem
 from rmpc.report import canvas
 from rmpc.report.canvas import FAINT, INK, LIMIT, LITERAL, TRUE, TUBE
 from rmpc.report.limit_bars import plot_margins
+from rmpc.report.results import half_ranges
 from rmpc.simulation.run import visible_states
 from rmpc.simulation.true_plant import TruePlant
 from rmpc.support.arrays import Array
@@ -27,25 +28,28 @@ _FAR = 30  # a limit this many times further out than all else is a stand-in for
 
 def plot_design(design: Design, ax: Axes | None = None) -> Axes:
     """Draw the tightened set of two limited states, or else each limit's margin."""
-    if limited_plane(design.problem) is None:
+    if limited_plane(design) is None:
         return plot_margins(design, None, ax)
     return plot_tightened(design, None, ax)
 
 
-def limited_plane(problem: Problem) -> list[int] | None:
+def limited_plane(design: Design) -> list[int] | None:
     """Return two states such that some limit speaks of them alone, if there are any."""
-    C, on_states = _state_rows(problem)
-    used = C[on_states] != 0
-    flat = used[used.sum(axis=1) <= 2]
-    if visible_states(problem.plant) < 2 or not len(flat):
+    C, on_states = _state_rows(design.problem)
+    used = (C != 0) & on_states[:, None]
+    flat = on_states & (used.sum(axis=1) <= 2)
+    if visible_states(design.problem.plant) < 2 or not flat.any():
         return None
-    # The states of the first such limit come first, then other limited ones.
-    return sorted(np.argsort(-2 * flat[0] - used.any(axis=0), kind="stable")[:2].tolist())
+    # The states of such a limit come first, then other limited ones: the widest margins lead.
+    shares = np.array([m.margin for m in design.margins]) / half_ranges(design.problem)
+    first = used[np.where(flat, shares, -1).argmax()]
+    widest = np.where(used, shares[:, None], -1).max(axis=0)
+    return sorted(np.lexsort((-widest, ~first))[:2].tolist())
 
 
 def plot_tightened(design: Design, campaign: Campaign | None, ax: Axes | None = None) -> Axes:
     """Draw the limits in their `limited_plane`, the tightened set, and the campaign's kept runs."""
-    problem, plane = design.problem, limited_plane(design.problem)
+    problem, plane = design.problem, limited_plane(design)
     assert plane is not None
     C, on_states = _state_rows(problem)
     rows = np.flatnonzero(on_states & ~np.delete(C, plane, axis=1).any(axis=1))

@@ -50,11 +50,16 @@ def plot_ahead(run: Run, step: int, plan: Prediction) -> Axes:
 
 
 def draw_ahead(ax: Axes, panel: Panel, run: Run, step: int, plan: Prediction) -> None:
-    """Add the tube ahead of the plan of a step, if this signal has one."""
-    if has_width(run, panel, widths := _widths(plan)):
+    """Add the tube ahead of the plan of a step, if this state or output has one."""
+    if not panel.held and has_width(run, panel, widths := _widths(plan)):
         rows = plan.planned[:, panel.columns[0]], widths[:, panel.columns[0]]
         times, middle, half = curve(run, panel, *rows, start=step)
-        style = {"color": TUBE, "alpha": 0.35, "linewidth": 0, "label": "tube ahead of one plan"}
+        style = {
+            "color": TUBE,
+            "alpha": 0.35,
+            "linewidth": 0,
+            "label": f"tube of the plan at step {step}",
+        }
         ax.fill_between(times, middle - half, middle + half, **style)
 
 
