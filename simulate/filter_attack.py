@@ -63,7 +63,7 @@ def main(total: int) -> None:
     problems, broken = cases(), 0
     runs = -(-total // (2 * RUN * len(problems)))
     print(
-        "| problem | steps | violations | without a plan or guarantee | acted: random | adversarial | unchanged |"
+        "| problem | steps | violations | not guaranteed | acted: random | adversarial | passed |"
     )
     print("| --- " * 7 + "|")
     for name, problem in problems.items():

@@ -92,7 +92,7 @@ class Sequel:
         every, plans = -(-run.steps // _MOST_PREDICTIONS), {}
 
         def note(k: int) -> None:
-            if k % every == 0 and (plan := controller.prediction) is not None:
+            if k % every == 0 and (plan := getattr(controller, "prediction", None)) is not None:
                 plans[k] = plan
 
         script = replace(run.script, initial_error=run.script.initial_error - self.x0)

@@ -59,7 +59,13 @@ def test_the_page_is_self_contained_and_names_stay_text(named):
     assert all(link.startswith(("#", "data:")) for link in parsed.links)
     assert {NAME, HOSTILE, f"{NAME}.max", f"error of {NAME}"} <= set(parsed.drawn)
     assert {f"{HOSTILE}.min", "<i>Mind this.", *named.verdict.assumptions} <= set(parsed.words)
-    order = ["Proved, and held in simulation", "What is proved", "Constraints", "Closed loop"]
+    order = [
+        "Proved, and held in simulation",
+        "Beside a plain MPC",
+        "What is proved",
+        "Constraints",
+        "Closed loop",
+    ]
     assert sorted(order, key=parsed.words.index) == order
 
 
@@ -69,7 +75,9 @@ def test_the_table_errs_on_the_safe_side_and_splits_the_tube(named):
     for i, (row, margin) in enumerate(zip(rows, named.design.margins, strict=True)):
         assert margin.margin <= float(row.margin) <= 1.002 * margin.margin
         assert 0 <= float(row.slack) <= campaign.approaches[i].slack
-        widest = max(run.half_widths[:, i].max() for run in campaign.kept)
+        plans = campaign.contrast().predictions.values()
+        widest = max((p.disturbance_margin + p.uncertainty_margin)[:, i].max() for p in plans)
+        assert min(float(row.by_disturbance), float(row.by_uncertainty)) > 0
         parts = float(row.by_disturbance) + float(row.by_uncertainty)
         assert parts == pytest.approx(widest, rel=2e-3)
 
@@ -103,7 +111,11 @@ def test_a_bare_problem_gets_sentences_for_figures():
     problem = rmpc.Problem(rmpc.Plant(1, Bu=1), K=-0.5, x0=1, steps=3)
     results = findings_of(rmpc.design(problem), runs=1)
     figures = draw_figures(results)
-    assert {name for name, each in figures.items() if each.svg} == {"trajectories", "step-times"}
+    assert {name for name, each in figures.items() if each.svg} == {
+        "comparison",
+        "trajectories",
+        "step-times",
+    }
     assert "The problem has no constraints." in page(results, figures)
 
 

@@ -8,9 +8,11 @@ from matplotlib.figure import Figure
 
 import rmpc
 from rmpc.report.canvas import picture
+from rmpc.report.contrast import plot_contrast
 from rmpc.report.limit_bars import plot_margins
 from rmpc.report.plots import plot_safety
 from rmpc.report.tightened_set import cut
+from rmpc.report.tube_ahead import plot_ahead, telling_plan
 
 NAME = r"<b>$x_1$ \$"
 
@@ -71,16 +73,39 @@ def test_a_polygon_is_cut_to_a_triangle_or_to_nothing():
 
 
 def test_the_drawn_tube_holds_the_drawn_signal(designed, legible):
-    campaign = rmpc.simulate(designed("double_integrator"), runs=12)
-    first = campaign.plot()
-    assert {"x1", "x2", "u1", "tube", "limit", "other runs"} <= set(legible(first))
-    ax = first.figure.axes[1]
+    campaign = rmpc.simulate(designed("output_feedback"), runs=5)
+    ax = campaign.plot()
+    assert {"position", "tube", "limit", "other runs"} <= set(legible(ax))
     points = line(ax, "true signal").get_xydata()
-    assert np.array_equal(points[:, 1], campaign.worst.x[:, 1])
+    assert np.array_equal(points[:, 1], campaign.worst.x[:, 0])
     band = ax.collections[0].get_paths()[0].vertices
     for time, value in points[:-1]:
         edges = band[band[:, 0] == time, 1]
-        assert edges.min() - 1e-9 <= value <= edges.max() + 1e-9 < edges.min() + 0.51
+        assert edges.min() - 1e-9 <= value <= edges.max() + 1e-9
+
+
+def test_the_tube_ahead_grows_to_the_margin_and_touches_the_limit(designed, legible):
+    contrast = rmpc.simulate(designed("double_integrator"), runs=5).contrast()
+    ((step, plan),) = telling_plan(contrast).items()
+    first = plot_ahead(contrast.run, step, plan)
+    assert {"x2", "its half-width", "tube: disturbance"} <= set(legible(first))
+    whole, width = (ax.collections[0].get_paths()[0].vertices for ax in first.figure.axes[:2])
+    assert whole[:, 1].max() == pytest.approx(2, abs=1e-3)
+    assert width[width[:, 0] == step, 1].max() == pytest.approx(0, abs=1e-9)
+    assert width[:, 1].max() == pytest.approx(0.25, abs=5e-3)
+
+
+def test_the_crane_keeps_a_limit_that_a_plain_mpc_breaks_at_the_same_cost(designed, legible):
+    campaign = rmpc.simulate(designed("crane"), runs=5)
+    assert campaign.safe
+    assert campaign.cost_ratio < 1.03
+    first = plot_contrast(contrast := campaign.contrast())
+    assert any(label.startswith("close up: swing") for label in legible(first))
+    ours, plain = (
+        np.abs(line(first.figure.axes[1], key).get_ydata()).max() for key in ("rmpc", "plain MPC")
+    )
+    assert 2.9 < ours <= 3 < 3.05 < plain
+    assert np.array_equal(contrast.run.w, contrast.plain.w)
 
 
 def test_given_axes_get_the_signal_at_fault():

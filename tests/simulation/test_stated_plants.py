@@ -9,8 +9,6 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import solve_discrete_are
 
 import rmpc
-from rmpc.modelling.equations.builder import plant_from_equations
-from rmpc.modelling.transfer import plant_from_transfer
 
 
 def held(u):
@@ -26,9 +24,10 @@ def test_a_step_response_has_its_true_gain_lag_and_dead_time():
         rmpc.Parameter("k", (2, 3), time_varying=False),
         rmpc.Parameter("tau", (4, 5), time_varying=False),
     ]
-    plant, cover = plant_from_transfer(
+    plant, cover = rmpc.plant_from_transfer(
         [["k exp(-1.3s) / (tau s + 1)", "exp(-0.2s) (3s + 1) / (s + 1)"], ["exp(-0.75s) / s", 0]],
-        dt=0.5, parameters=named, z_names=["heat", "level"], w_names=["load"], z_op=[50, 7], u_op=10,
+        dt=0.5, parameters=named, z_names=["heat", "level"], w_names=["load"],
+        z_op=[50, 7], u_op=10,
     )  # fmt: skip
     problem = rmpc.Problem(plant, cover, rmpc.Box(1), rmpc.Constraints(z_max=[60, None]), steps=30)
     given = {"k": 2.9, "tau": 4.1}
@@ -55,7 +54,7 @@ def test_a_step_response_has_its_true_gain_lag_and_dead_time():
 
 @pytest.mark.parametrize("text", ["(2s + 1) / (5s + 1)", "(z - 0.2) / (z - 0.7)", "2 exp(-3s)"])
 def test_the_outputs_are_read_before_the_new_input_acts(text):
-    plant, _ = plant_from_transfer(text, dt=1, z_op=3, u_op=2)
+    plant, _ = rmpc.plant_from_transfer(text, dt=1, z_op=3, u_op=2)
     problem, inputs = rmpc.Problem(plant, steps=12), 2 + np.sin(np.arange(12.0))
     runs = []
     for each in (problem, replace(problem, plant=replace(plant, transfer=None))):
@@ -69,7 +68,7 @@ def test_the_outputs_are_read_before_the_new_input_acts(text):
 @pytest.mark.parametrize("path", ["k exp(-2.5s) / (8s + 1)", "0.2 k exp(-s) / s"])
 def test_the_plain_mpc_sees_only_outputs_and_removes_the_offset(path, tmp_path):
     gain = rmpc.Parameter("k", (0.8, 1.2), time_varying=False)
-    plant, cover = plant_from_transfer(
+    plant, cover = rmpc.plant_from_transfer(
         [[path, path]], dt=1, parameters=gain, z_names=["top"], w_names=["load"], z_op=90
     )
     problem = rmpc.Problem(
@@ -91,7 +90,7 @@ def test_the_plain_mpc_sees_only_outputs_and_removes_the_offset(path, tmp_path):
 
 
 def pendulum(**more):
-    plant, _ = plant_from_equations(
+    plant, _ = rmpc.plant_from_equations(
         {"angle": "rate", "rate": "-9.81 * sin(angle) - c * rate + torque + load * cos(angle)"},
         outputs={"height": "1 - cos(angle)"}, continuous=True, dt=0.1,
         u_names=["torque"], w_names=["load"], parameters=[rmpc.Parameter("c", (0.1, 0.5))],
@@ -114,7 +113,7 @@ def test_equations_agree_with_scipy_under_the_adversary():
 
 
 def test_the_adversary_follows_the_sign_of_an_effect_that_depends_on_the_state():
-    plant, _ = plant_from_equations(
+    plant, _ = rmpc.plant_from_equations(
         {"sign": "-sign + 0 * u", "sum": "0.5 * sum + a * sign + w * sign^3 + u"},
         u_names=["u"], w_names=["w"], parameters=[rmpc.Parameter("a", (-1, 1))],
     )  # fmt: skip
@@ -124,7 +123,9 @@ def test_the_adversary_follows_the_sign_of_an_effect_that_depends_on_the_state()
 
 
 def test_leaving_the_domain_of_the_equations_is_a_violation(capfd):
-    plant, _ = plant_from_equations({"h": "u - sqrt(h)"}, u_names=["u"], continuous=True, dt=0.5)
+    plant, _ = rmpc.plant_from_equations(
+        {"h": "u - sqrt(h)"}, u_names=["u"], continuous=True, dt=0.5
+    )
     problem = rmpc.Problem(plant, constraints=rmpc.Constraints(x_min=0.1, x_max=2), x0=1)
     assert rmpc.simulate(problem, controller=held(-1), runs=1).outcomes["not_finite"] == 1
     assert capfd.readouterr() == ("", "")
