@@ -267,6 +267,12 @@ def visible_states(plant: Plant) -> int:
     return 0 if plant.hidden_states else plant.nx - plant.carried_states
 
 
+def received_rows(plant: Plant) -> Array:
+    """Return the matrix from (u, p) to the input behind the actuators."""
+    rows = np.eye(plant.nu) if plant.received is None else plant.received
+    return np.pad(rows, [(0, 0), (0, plant.nu + plant.np - rows.shape[1])])
+
+
 def last_input(problem: Problem) -> Array:
     """Return the input that has been applied at all times before the first step."""
     return operating_point(problem.plant, "u") if problem.u0 is None else problem.u0

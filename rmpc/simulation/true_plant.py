@@ -20,12 +20,11 @@ from rmpc.model.problem import Problem
 from rmpc.model.sets import slices
 from rmpc.model.signals import measured_matrix, measured_point, tracked_matrix, tracked_signals
 from rmpc.model.uncertainty import place
-from rmpc.modelling.channels import received_input
 from rmpc.simulation.driver import Driver
 from rmpc.simulation.motion.continuous import ContinuousPlant
 from rmpc.simulation.motion.kinds import ByEquations, ByMatrices, ByTransfer
 from rmpc.simulation.parameters import Parameters
-from rmpc.simulation.run import NOT_FINITE, Run, last_input
+from rmpc.simulation.run import NOT_FINITE, Run, last_input, received_rows
 from rmpc.simulation.script import Script
 from rmpc.standard.sampling.source import continuous_model
 from rmpc.support.arrays import Array
@@ -174,7 +173,7 @@ class TruePlant:
     @cached_property
     def received(self) -> Array:
         """The matrix from (arrived, p) to the input behind the actuators."""
-        return received_input(self.problem.plant)
+        return received_rows(self.problem.plant)
 
     def _motion(self, script: Script) -> ByMatrices:
         if self.equations:

@@ -13,7 +13,7 @@ from rmpc.model.expressions.tree import FUNCTIONS, OPERATORS, evaluate
 from rmpc.model.plant import Plant, operating_point
 from rmpc.model.problem import Problem
 from rmpc.model.sets import slices, unit_balls
-from rmpc.modelling.channels import received_input
+from rmpc.simulation.run import received_rows
 from rmpc.support.arrays import Array
 
 _RENAMED = {"abs": "fabs", "min": "fmin", "max": "fmax"}
@@ -105,7 +105,7 @@ class EquationPlant:
             on_x, on_v = (
                 np.nan_to_num(M.full()) for M in slopes(operating_point(plant, "x"), self.nominal)
             )
-            on_u, on_p = np.split(on_v[:, self.u] @ received_input(plant), [plant.nu], axis=1)
+            on_u, on_p = np.split(on_v[:, self.u] @ received_rows(plant), [plant.nu], axis=1)
             matrices |= {first: on_x, f"{prefix}u": on_u, f"{prefix}w": on_v[:, self.w]}
             matrices |= {f"{prefix}d": on_v[:, self.d], f"{prefix}p": on_p * (prefix == "B")}
         return replace(plant, equations=None, **matrices)
