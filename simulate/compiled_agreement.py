@@ -55,7 +55,7 @@ class Twins:
         self.python.reset(estimate, u)
         self.c.reset(estimate, u)
 
-    def step(self, y: Any, reference: Any = None, d: Any = None) -> Any:
+    def step(self, y: Any, reference: Any = None, d: Any = None, **more: Any) -> Any:
         count, found = self._measured, self.found
         y, size = np.array(y[:count]), self._y_size[:count]
         self._count += 1
@@ -65,10 +65,10 @@ class Twins:
                 y[self.faults.integers(len(y))] = np.nan
             if d is not None and self._count % NO_FORECAST == 0:
                 d = np.full_like(d, np.nan)
-        u = self.c.step(y, reference, d)
+        u = self.c.step(y, reference, d, **more)
         if (np.abs(y - self._y_op[: len(y)]) > DIVERGED * size).any():
             return None
-        expected = self.python.step(y, reference, d)
+        expected = self.python.step(y, reference, d, **more)
         ours, theirs = self.c.status, self.python.status
         told = [(s.outcome, s.guaranteed, s.tube, s.blocking) for s in (ours, theirs)]
         found.outcomes[ours.outcome] += 1

@@ -65,20 +65,25 @@ class CompiledController(Controller):
         super().reset(estimate, u)
         self._later_references: Array | None = None
         self._later_forecast: Array | None = None
+        self._later_prices: Array | None = None
         self._status = None
         self._rest()
 
-    def step(self, x: Any, reference: Any = None, d: Any = None) -> Array:
+    def step(
+        self, x: Any, reference: Any = None, d: Any = None, *, price: Any = None, wanted: Any = None
+    ) -> Array:
         if type(x) is np.ndarray and x.dtype is _DOUBLE and x.shape == self._y.shape:
             self._y[:] = x
         else:
             self._set_measurement(x)
         news = self._guaranteed.value or not self._started.value
         later = self._later_references is not None or self._later_forecast is not None
-        if reference is None and d is None and not later:
+        if price is not None or self._later_prices is not None:
+            self._set_prices(price)
+        if reference is None and d is None and wanted is None and not later:
             code = self._call(*self._plain)
         else:
-            code = self._step_with(reference, d)
+            code = self._step_with(reference, d, wanted)
         if code < 0:
             self._refuse(x, reference, d)
         if code and news:
@@ -125,9 +130,11 @@ class CompiledController(Controller):
         self._y[:] = given[:count]
         self._memory["carried"][: len(given) - count] = y[count : len(given)]  # a weight's states
 
-    def _step_with(self, reference: Any, d: Any) -> int:
+    def _step_with(self, reference: Any, d: Any, wanted: Any) -> int:
         """Step with a set-point or a forecast, or with the rows of earlier ones that C has lost."""
         references, one = self._later_references, False
+        if wanted is not None and not _is_like(wanted, self._u):
+            wanted = self._tables.signals.wanted(wanted)
         if reference is not None:
             one = _is_like(reference, self._r) and isfinite(sum(reference.tolist()))
             signals = self._tables.signals
@@ -135,15 +142,26 @@ class CompiledController(Controller):
         forecast = None if d is None and self._later_forecast is None else self._set_forecast(d)
         memory, y, _, _, u = self._plain
         self._later_references = None
-        if references is None:
-            if one:
-                self._r[:] = reference
+        if one:
+            self._r[:] = reference
+        elif references is not None:
+            rows = np.ascontiguousarray(references, self._r.dtype)
+            if len(rows) > len(self._memory["references"]):
+                self._later_references = rows[1:]
+            self._library.rmpc_set_references(memory, _pointer(rows), ctypes.c_size_t(len(rows)))
+        if wanted is None:
             return self._call(memory, y, self._r_pointer if one else None, forecast, u)
-        rows = np.ascontiguousarray(references)
-        if len(rows) > len(self._memory["references"]):
-            self._later_references = rows[1:]
-        count = ctypes.c_size_t(len(rows))
-        return self._library.rmpc_step_preview(memory, y, _pointer(rows), count, forecast, u)
+        if one:
+            self._library.rmpc_set_references(memory, self._r_pointer, ctypes.c_size_t(1))
+        self._u[:] = wanted  # C reads it before it writes u
+        return self._library.rmpc_filter(memory, y, forecast, u, u)
+
+    def _set_prices(self, price: Any) -> None:
+        rows = self._later_prices if price is None else self._tables.signals.prices(price)
+        assert rows is not None
+        given = np.array(rows[: len(self._memory["prices"])], self._u.dtype, order="C")
+        self._library.rmpc_set_prices(self._plain[0], _pointer(given), ctypes.c_size_t(len(given)))
+        self._later_prices = rows[1:] if len(rows) > len(given) else None
 
     def _set_forecast(self, d: Any) -> Any:
         """Return the argument d. The state gets the last forecast, in case this one is unusable."""
@@ -163,7 +181,7 @@ class CompiledController(Controller):
 
     def _refuse(self, x: Any, reference: Any, d: Any) -> NoReturn:
         """Raise what Python raises for this start, which says why."""
-        self._later_references = self._later_forecast = None
+        self._later_references = self._later_forecast = self._later_prices = None
         self._rest()
         twin = object.__new__(Controller)
         vars(twin).update(vars(self))

@@ -29,7 +29,7 @@ def last_status(tables: Tables, memory: np.ndarray) -> Status:
     return Status(
         outcome, bool(status["guaranteed"]), tube, planned, by_w, by_delta,
         status["target"].astype(float) if tube >= 0 else None,
-        tuple(limits[i].name for i in blocking),
+        tuple(limits[i].name for i in blocking), bool(status["intervened"]),
     )  # fmt: skip
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from rmpc.codegen.writer import Writer
 from rmpc.model.signals import measured_matrix, signal_rows
+from rmpc.mpc.cost.filter import LOOSENESS
 from rmpc.mpc.cost.progress import Watch
 from rmpc.mpc.limits.approach import Approach
 from rmpc.mpc.tables import Tables
@@ -59,6 +60,7 @@ def write_signals(out: Writer, tables: Tables) -> None:
         du_min=down,
         du_max=up,
     )
+    out.array("bounded_past", signals.bounded_past, "unsigned char")
     out.array("remembered", signals.remembered, "unsigned char")
     out.comment("The carried states and the estimator")
     out.matrices(
@@ -92,6 +94,12 @@ def write_cost(out: Writer, tables: Tables) -> None:
         noticeable=target.noticeable,
         unit_move=unit,
         per_unit_move=np.linalg.inv(unit),
+        loose_move=LOOSENESS * unit,
+        per_loose_move=np.linalg.inv(LOOSENESS * unit),
+        first_move=np.diag(tables.ranges),
+        per_first_move=np.diag(1 / tables.ranges),
+        input_range=tables.ranges,
+        price_worth=cost.prices.worth,
     )
     out.matrices(
         steady_x_by_theta=steady.by_theta,
@@ -102,6 +110,7 @@ def write_cost(out: Writer, tables: Tables) -> None:
         theta_by_d=steady.theta_by_drift @ G.Bd,
         theta_by_load=regulator.theta_by_load,
         theta_by_costate=-steady.unit_move @ steady.unit_move.T @ G.Bu.T,
+        move_by_gradient=cost.prices.by_gradient,
         tracked=target.tracked,
         detour=target.detour,
         lqr_cost=online.lqr.P,

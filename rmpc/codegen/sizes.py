@@ -7,8 +7,8 @@ from rmpc.codegen.tube_tables import BLOCK, TubeTables
 from rmpc.mpc import planner, tube
 from rmpc.mpc.backends import cutting
 from rmpc.mpc.cost import objective as cost
-from rmpc.mpc.cost import penalties as prices
-from rmpc.mpc.cost import progress, target
+from rmpc.mpc.cost import penalties, prices, progress, target
+from rmpc.mpc.cost.filter import FARTHEST_WANTED, NEAR, SAME_INPUT
 from rmpc.mpc.limits import approach as polytopes
 from rmpc.mpc.limits import check as online
 from rmpc.mpc.limits.approach import Approach
@@ -40,6 +40,7 @@ def interface(tables: Tables, tubes: list[TubeTables]) -> Macros:
         "RMPC_NR": (len(signals.tracked_op), "entries of a set-point"),
         "RMPC_ND": (problem.plant.nd, "measured disturbances"),
         "RMPC_ND_ROWS": (tables.preview + 1, "rows of d: this step's, and the preview"),
+        "RMPC_PRICE_ROWS": (problem.horizon * problem.priced, "prices that a plan sees"),
         "RMPC_NSTATES": (signals.physical, "physical states"),
         "RMPC_NLIMITS": (len(problem.limits), "the problem's limits"),
         "RMPC_NALL_LIMITS": (len(tubes[0].online.limits), "with those that the tube adds"),
@@ -121,11 +122,17 @@ def constants(tables: Tables, tubes: list[TubeTables]) -> Macros:
             "NFELT": (law.cost.steady.felt, "directions of theta that move the set-point"),
             "TARGET_RESTARTS": (target.RESTARTS, "of the search for the target"),
             "TARGET_ROUNDS": (target.ROUNDS, "of cuts, for the target"),
-            "ROOT_STEADY_PRICE": (prices.STEADY_PRICE**0.5, "of a steady state off the target"),
-            "ROOT_RESET_PRICE": (prices.RESET_PRICE**0.5, "of remembering the past"),
-            "ROOT_SLACK_PRICE": (prices.SLACK_PRICE**0.5, "of a soft limit that gives way"),
+            "ROOT_STEADY_PRICE": (penalties.STEADY_PRICE**0.5, "of a steady state off the target"),
+            "ROOT_RESET_PRICE": (penalties.RESET_PRICE**0.5, "of remembering the past"),
+            "ROOT_SLACK_PRICE": (penalties.SLACK_PRICE**0.5, "of a soft limit that gives way"),
             "TARGET_SOFTNESS": (target.SOFTNESS, "of a soft limit's scale: one typical miss"),
             "OUT_OF_REACH": (cost.OUT_OF_REACH, "of its scale: such a soft row is never active"),
+            "PRICES_ONLY": (tables.form.prices_only, "the weights only break ties"),
+            "DEAREST": (prices.DEAREST, "typical costs that a typical input may cost"),
+            "NEAR_WANTED": (NEAR, "of a range: the wanted input itself may have a plan"),
+            "FARTHEST_WANTED": (FARTHEST_WANTED, "ranges from the last input"),
+            "SAME_INPUT": (SAME_INPUT, "of a range: a smaller difference is rounding"),
+            "MORE_SLACK": (planner.MORE_SLACK, "that the wanted input may need of a soft limit"),
             "BLOCK": (BLOCK, "rows that the check takes at once"),
             "CUTS_PER_ROUND": (_CUTS_PER_ROUND, "the worst rows of a plan that become cuts"),
             "FIRST_EFFORT": (_FIRST_EFFORT, "times the caps, for a plan without a past"),

@@ -20,8 +20,8 @@ from rmpc.support.threads import one_thread
 
 _PARTS = (
     "algebra", "tables", "projection", "prediction", "verdict", "check", "screen", "variables",
-    "cuts", "planner", "goal", "target", "objective", "progress", "tube", "signals", "estimator",
-    "approach", "step", "controller",
+    "cuts", "planner", "goal", "target", "prices", "filter", "objective", "progress", "tube",
+    "signals", "estimator", "approach", "step", "controller",
 )  # fmt: skip
 """The templates of the one C file. Each uses only those before it."""
 

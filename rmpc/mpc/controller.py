@@ -65,11 +65,13 @@ class Controller:
         """
         self._state = at_rest(self._tables, estimate, u)
 
-    def step(self, x: Any, reference: Any = None, d: Any = None) -> Array:
+    def step(
+        self, x: Any, reference: Any = None, d: Any = None, *, price: Any = None, wanted: Any = None
+    ) -> Array:
         """Return the input to apply now, and set `status`.
 
-        `reference` and `d` are one value, or a row per step from now on. The rows are followed, and
-        the last one holds, until others are given.
+        `reference`, `d` and `price` are one value, or a row per step from now on. The rows are
+        followed, and the last one holds, until others are given.
 
         Args:
             x: The physical state, or the measurement if the problem has one.
@@ -77,15 +79,21 @@ class Controller:
                 nearest safe steady state.
             d: The measured disturbance and its forecast. Up to `preview` steps ahead, the true d
                 must lie within `forecast_error` of it, also where a last row is held.
+            price: What a unit of each input costs, if the problem is `priced`; zero until given.
+            wanted: Another controller's input. It is returned as it is if a plan begins with it,
+                and else the nearest that has one. If it is not finite, rmpc's own is returned.
 
         Raises:
             InfeasibleError: No plan exists from this start. Only a first step can raise it.
         """
         tables, signals, before = self._tables, self._tables.signals, self._state
+        wanted = None if wanted is None else signals.wanted(wanted)
         given = Given(
             signals.measurement(x, before.carried),
             None if reference is None else signals.references(reference),
             None if d is None else signals.forecast(d),
+            None if price is None else signals.prices(price),
+            None if wanted is None else wanted - signals.u_op,
         )
         state = step(tables, before, given, self._recover)
         if isinstance(state, Start):
@@ -95,7 +103,8 @@ class Controller:
         if state.status and (before.status is None or before.status.guaranteed):
             warn_of(state.status.outcome)
         self._state = state
-        return state.last_input + signals.u_op
+        kept = wanted is not None and state.status and not state.status.intervened
+        return wanted if kept else state.last_input + signals.u_op
 
     def __repr__(self) -> str:
         return f"Controller({self._tables.design.problem!r}, solver={self._solver!r})"

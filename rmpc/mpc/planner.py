@@ -8,7 +8,8 @@ import numpy as np
 from rmpc.mpc.backends.base import Backend
 from rmpc.mpc.backends.lifted import Lifted
 from rmpc.mpc.backends.registry import backend_for
-from rmpc.mpc.cost.objective import Cost
+from rmpc.mpc.cost.filter import NEAR, SAME_INPUT
+from rmpc.mpc.cost.objective import Cost, Metric
 from rmpc.mpc.limits.check import Plan, Proposal, StepData
 from rmpc.mpc.limits.screen import Screen
 from rmpc.support.arrays import Array
@@ -16,6 +17,7 @@ from rmpc.support.errors import is_panic
 
 ROUNDING = 1e-9  # of a row's scale: a shifted plan that is further past a limit refutes the model
 _WORTH_SCREENING = 30_000  # products in a check; with fewer, the calls of NumPy take the time
+MORE_SLACK = 0.3  # in units that cost their square: a soft limit's back-off
 AS_GOOD = 1.001  # a solver that ends within this factor of the shifted plan's cost confirms it
 
 
@@ -61,7 +63,11 @@ class Planner:
         target, accepted = (np.maximum(t, shifted.values) for t in (self._target, self._accepted))
         plan = self._ask(self._backend, now, target, accepted, [free, shifted])
         # Convergence rests on each plan being no dearer than the shifted one.
-        if plan is None or self.cost.no_dearer(plan, shifted, now):
+        if (
+            plan is None
+            or now.metric == Metric.FILTERING
+            or self.cost.no_dearer(plan, shifted, now)
+        ):
             return plan
         as_good = self.cost.value(plan, now) <= AS_GOOD * self.cost.value(shifted, now)
         return shifted if as_good else None
@@ -107,6 +113,22 @@ class Planner:
         return bool((plan.values <= self._highest).all())
 
     def _ask(
+        self, backend: Backend, now: StepData, target: Array, accepted: Array, guesses: list[Plan]
+    ) -> Plan | None:
+        """Return a back end's plan. If that begins near a wanted input, try that very input."""
+        plan = self._checked(backend, now, target, accepted, guesses)
+        if plan is None or now.metric != Metric.FILTERING:
+            return plan
+        v, size = self.cost.v(plan, now), self.cost.size
+        if not SAME_INPUT < np.abs(v[: self.online.problem.plant.nu]).max() < NEAR:
+            return plan
+        pinned = now._replace(metric=Metric.PINNED)
+        exact = self._checked(backend, pinned, target, accepted, [*guesses, plan])
+        if exact and (self.cost.soft.slacks(exact, now) <= v[size:] + MORE_SLACK).all():
+            return exact
+        return plan
+
+    def _checked(
         self, backend: Backend, now: StepData, target: Array, accepted: Array, guesses: list[Plan]
     ) -> Plan | None:
         proposal: Proposal | None

@@ -32,6 +32,7 @@ class Signals:
             operating point of its signal.
         default_reference: The set-point until one is given.
         remembered: The inputs whose past, if it is not u_op, voids the guarantee.
+        bounded_past: Those whose past must keep their hard limits.
     """
 
     def __init__(self, problem: Problem, standard: StandardForm) -> None:
@@ -55,6 +56,8 @@ class Signals:
         self.can_carry = not any(matrix.any() for matrix in unknown)
         self.measured_op = np.pad(self.y_op, (0, len(measured_matrix(standard)) - len(self.y_op)))
         self._set_past()
+        self.remembered |= plant.Cy is not None
+        self.bounded_past = np.array(plant.dead_time or [0] * plant.nu, bool) & bool(standard.terms)
         self.ranges = [self._hard_range(kind) for kind in ("u", "du")]
         if known := problem.measured_disturbance:
             center, self.d_half = bounding_box(known.range, plant.nd)
@@ -92,12 +95,21 @@ class Signals:
 
     def unsettles(self, u: Array) -> bool:
         """Tell, and warn, if Δ may remember this past input in a way that no proof covers."""
+        low, high = self.ranges[0]
+        if ((u + self.u_op < low) | (u + self.u_op > high))[self.bounded_past].any():
+            raise InputError(
+                "The input before the first step must keep its hard limits: it is still on its way "
+                "through a dead time, and the equations are bounded within those limits only."
+            )
         if not u[self.remembered].any():
             return False
         warnings.warn(
-            "After an input other than u_op, the uncertain dynamics or delay of an actuator is not "
-            "at rest, so this run has no guarantee. An uncertain delay keeps it if it is the last "
-            "actuator of its input.",
+            "A plant of transfer functions must start at rest at its operating point, so after an "
+            "input other than u_op this run has no guarantee."
+            if self._problem.plant.Cy is not None
+            else "After an input other than u_op, the uncertain dynamics or delay of an actuator "
+            "is not at rest, so this run has no guarantee. An uncertain delay keeps it if it is "
+            "the last actuator of its input.",
             RmpcWarning,
             stacklevel=4,
         )
@@ -122,6 +134,8 @@ class Signals:
     def first_estimate(self, estimate: Any, carried: Array) -> Array:
         """Return the state that a run with a measurement is believed to start at."""
         physical = self.physical
+        if estimate is not None and self._problem.plant.Cy is not None:
+            raise InputError("A plant of transfer functions starts at rest, and takes no estimate.")
         if estimate is not None and as_array("estimate", estimate).size == physical:
             estimate = np.r_[as_vector("estimate", estimate), np.zeros(len(self.x_op) - physical)]
         x = first_estimate(self._problem, estimate) - self.x_op
@@ -164,6 +178,18 @@ class Signals:
         given = _floats("d", d)
         shape = as_rows("d", np.zeros(given.shape), self._problem.plant.nd).shape
         return given.reshape(shape) - self.d_center
+
+    def prices(self, price: Any) -> Array:
+        """Return the prices of the inputs, with a row per step."""
+        if not self._problem.priced:
+            raise InputError("price needs a controller that takes prices: set priced = true.")
+        return as_rows("price", price, len(self.u_op))
+
+    def wanted(self, u: Any) -> Array:
+        """Return another controller's input in absolute units. NaN passes."""
+        given = _floats("wanted", u)
+        as_vector("wanted", np.zeros(given.shape), len(self.u_op))
+        return given.ravel() * np.ones(len(self.u_op))
 
     def contradicts(self, forecast: Array, revised: Array) -> bool:
         """Tell whether no d within its range is within the error of a forecast and its first."""

@@ -18,7 +18,7 @@ class State(NamedTuple):
 
     Attributes:
         carried, past_q: What `Signals` makes of the inputs so far, and of the one before the first.
-        references, forecast: A row per step from the next on. The last one holds.
+        references, forecast, prices: A row per step from the next on. The last one holds.
         certified: The limits are guaranteed.
         tube, nominal, followed: The tube in use, the run within it, and the last plan.
         promise: What the polytopes said of the next state, if they lead.
@@ -31,6 +31,7 @@ class State(NamedTuple):
     past_q: Array
     references: Array
     forecast: Array | None
+    prices: Array
     progress: Progress
     certified: bool
     tube: int = 0
@@ -49,5 +50,5 @@ def at_rest(tables: Tables, estimate: Any = None, u: Any = None) -> State:
     forecast = None if tables.form.plant.nd else np.zeros((1, 0))
     return State(
         first, last, carried, signals.past_q(last), signals.default_reference, forecast,
-        tables.watch.begin(last), certified=not signals.unsettles(last),
+        np.zeros((1, len(last))), tables.watch.begin(last), certified=not signals.unsettles(last),
     )  # fmt: skip

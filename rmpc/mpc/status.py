@@ -24,6 +24,7 @@ class Status:
             excitation of Δ.
         target: The value of `problem.tracked`·x that the controller steers to.
         blocking: The limits that keep the set-point out of safe reach, by name.
+        intervened: An input was `wanted`, and another is applied.
     """
 
     outcome: str
@@ -34,6 +35,7 @@ class Status:
     uncertainty_margin: Array
     target: Array | None = None
     blocking: tuple[str, ...] = ()
+    intervened: bool = False
 
 
 @dataclass(frozen=True, eq=False, slots=True)

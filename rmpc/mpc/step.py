@@ -1,9 +1,11 @@
 """One step: from the tables, a run's state and a measurement, to an input and the next state."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from rmpc.mpc.cost.filter import SAME_INPUT, within_reach
 from rmpc.mpc.cost.goal import Goal, held
 from rmpc.mpc.cost.target import Aim
 from rmpc.mpc.limits.check import Plan, StepData
@@ -21,6 +23,8 @@ class Given(NamedTuple):
     y: Array
     references: Array | None = None
     forecast: Array | None = None
+    prices: Array | None = None
+    wanted: Array | None = None
 
 
 class Choice(NamedTuple):
@@ -58,16 +62,22 @@ def step(tables: Tables, state: State, given: Given, recover: bool = False) -> S
         choice = _go_on(tables, state, y, goal, usable, recover)
 
     if isinstance(choice, SetChoice):
-        state = _follow_sets(tables, state, choice, y)
+        state = _follow_sets(tables, state, choice, y, goal)
     else:
         state = _follow_plan(tables, state, choice, y, goal)
-    u = state.last_input
+    u, status = state.last_input, state.status
+    if status and given.wanted is not None:
+        kept = (np.abs(u - given.wanted) <= SAME_INPUT * tables.ranges).all()
+        u, status = given.wanted if kept else u, replace(status, intervened=not kept)
     return state._replace(
+        last_input=u,
+        status=status,
         certified=choice.guaranteed,
         carried=tables.signals.carried_next(state.carried, y, u),
         estimate=tables.estimator.predicted(goal.estimate, u, forecast[0]),
         references=_later(goal.references),
         forecast=_later(forecast),
+        prices=_later(state.prices if given.prices is None else given.prices),
     )
 
 
@@ -104,8 +114,14 @@ def _goal(tables: Tables, state: State, given: Given) -> tuple[Array, Array, Goa
     prior = state.estimate._replace(x=y) if starting and not measured else state.estimate
     estimate = tables.estimator.corrected(prior, y) if has_y or not measured else prior
     references = state.references if given.references is None else given.references
-    seen, progress = held(forecast, tables.preview + 1), state.progress
-    goal = Goal(estimate, references, seen, state.past_q, progress.mode, progress.lasting)
+    prices = state.prices if given.prices is None else given.prices
+    goal = Goal(estimate, references, held(forecast, tables.preview + 1), state.past_q)
+    if tables.form.priced and prices[: tables.form.horizon].any():
+        goal = goal._replace(prices=prices)
+    if given.wanted is not None:
+        goal = goal._replace(wanted=within_reach(given.wanted, state.last_input, tables.ranges))
+    if goal.settles:
+        goal = goal._replace(mode=state.progress.mode, lasting=state.progress.lasting)
     return y, forecast, goal, has_y and has_d
 
 
@@ -221,7 +237,7 @@ def _follow_plan(tables: Tables, state: State, choice: Choice, y: Array, goal: G
     )  # fmt: skip
     if not choice.guaranteed:
         u = signals.clipped(u, state.last_input)
-    if choice.guaranteed and choice.outcome != "outside_tube":
+    if choice.guaranteed and choice.outcome != "outside_tube" and goal.settles:
         progress = tables.watch.after(state.progress, goal, aim, u, error, choice.binds)
     else:  # what the model does not explain says nothing of the cost
         progress = tables.watch.begin(u)
@@ -233,9 +249,9 @@ def _follow_plan(tables: Tables, state: State, choice: Choice, y: Array, goal: G
     )  # fmt: skip
 
 
-def _follow_sets(tables: Tables, state: State, choice: SetChoice, x: Array) -> State:
+def _follow_sets(tables: Tables, state: State, choice: SetChoice, x: Array, goal: Goal) -> State:
     assert tables.approach is not None
-    u = tables.approach.input(x, choice.level, tables.design.tubes[0].terminal.K)
+    u = tables.approach.input(x, choice.level, tables.design.tubes[0].terminal.K, goal.wanted)
     if not choice.guaranteed:
         u = tables.signals.clipped(u, state.last_input)
     unplanned = np.full((3, len(tables.signals.order)), np.nan)

@@ -2,6 +2,7 @@
 
 from rmpc.certify.records.design import DesignRecord, Regulator, standard_of
 from rmpc.mpc.cost.estimator import Estimator
+from rmpc.mpc.cost.filter import input_ranges
 from rmpc.mpc.cost.objective import Cost
 from rmpc.mpc.cost.progress import Watch
 from rmpc.mpc.limits.approach import Approach
@@ -20,6 +21,7 @@ class Tables:
     Attributes:
         forgetful: Nothing in the loop remembers the past, so a plan may forget it.
         preview: The steps for which d is forecast.
+        ranges: The units in which a filter measures each input.
         approach: The law of the polytopes, if the design has any.
     """
 
@@ -36,6 +38,7 @@ class Tables:
         self.forgetful = can_reset(form)
         self.preview = form.measured_disturbance.preview if form.measured_disturbance else 0
         self.approach = Approach(form, design.polytopes) if design.polytopes else None
+        self.ranges = input_ranges(self.nominal)
         self._tubes: dict[int, TubeLaw] = {}
         self.watch = Watch(self.tube(0).cost, self.regulator, self.estimator.decay)
 

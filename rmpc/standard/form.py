@@ -1,6 +1,6 @@
 """The one form of which tubes, plans and proofs speak."""
 
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from functools import cached_property
 from typing import Self
 
@@ -25,6 +25,7 @@ class StandardForm:
 
     Attributes:
         terms: For a plant with equations, the known input that anchors its nonlinear terms.
+        prices_only: The problem states no weights, so Q and R are only there to break ties.
     """
 
     plant: Plant
@@ -40,6 +41,7 @@ class StandardForm:
     tracked: Array | None
     offset_weight: Array | None
     offset_free: bool
+    priced: bool
 
     horizon: int
     terminal_steps: int | None
@@ -54,11 +56,12 @@ class StandardForm:
     references: tuple[tuple[int, Array], ...]
 
     terms: Terms | None = None
+    prices_only: bool = False
 
     @classmethod
     def of(cls, reduced: Problem, terms: Terms | None = None) -> Self:
         """Return the form of a problem that the steps of `standard_form` leave as it is."""
-        shared = [field.name for field in fields(cls) if field.name != "terms"]
+        shared = [field.name for field in fields(cls) if field.default is MISSING]
         return cls(**{name: getattr(reduced, name) for name in shared}, terms=terms)
 
     @cached_property

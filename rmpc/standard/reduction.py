@@ -11,6 +11,7 @@ from rmpc.standard.carried_states import with_carried_states
 from rmpc.standard.form import StandardForm
 from rmpc.standard.increments import with_increments
 from rmpc.standard.operating_point import centred
+from rmpc.standard.prices import with_weights
 from rmpc.standard.sampling.discrete_form import with_sampling_error
 
 # A problem is frozen, and is known by its identity.
@@ -25,7 +26,8 @@ def standard_form(problem: Problem, increments: bool = False) -> StandardForm:
     forms = _FORMS.setdefault(problem, {})
     if increments not in forms:
         reduce = _of_matrices if problem.plant.equations is None else _of_equations
-        forms[increments] = reduce(problem, increments)
+        form = reduce(problem, increments)
+        forms[increments] = with_weights(form) if problem.priced else form
     return forms[increments]
 
 

@@ -140,17 +140,20 @@ static void interpolate(const reachable_set *set, const double *xi, double *u)
 }
 
 /* Give the input for a state of this level. Outside every set it promises nothing. */
-static void input_in_sets(rmpc_projection *qp, const double *x, int level, double *u)
+static void input_in_sets(rmpc_projection *qp, const goal *now, int level, double *u)
 {
-    double z[NZ];
-    from_center(x, z);
-    product(z + RMPC_NX, RMPC_NU, level == 0 ? &invariant_gain : &wanted_gain, z);
+    double z[NZ], *input = z + RMPC_NX;
+    from_center(now->y, z);
+    product(input, RMPC_NU, &wanted_gain, z);
+    if (now->filters) FOR(i, RMPC_NU) input[i] = now->wanted[i] - center_input[i];
     if (level == NO_SET) {
-        interpolate(&sets[NSETS - 1], z, z + RMPC_NX);
-    } else if (level > 0 && !nearest_input(qp, &sets[level - 1], z)) {
-        interpolate(&sets[level], z, z + RMPC_NX);
+        interpolate(&sets[NSETS - 1], z, input);
+    } else if (level > 0) {
+        if (!nearest_input(qp, &sets[level - 1], z)) interpolate(&sets[level], z, input);
+    } else if (!now->filters || !nearest_input(qp, &sets[0], z)) {
+        product(input, RMPC_NU, &invariant_gain, z);
     }
-    FOR(i, RMPC_NU) u[i] = center_input[i] + z[RMPC_NX + i];
+    FOR(i, RMPC_NU) u[i] = center_input[i] + input[i];
 }
 
 /* Note what the model allows after this input. */
@@ -189,11 +192,11 @@ static void choose_level(choice *chosen, int outcome, int guaranteed, int level)
     chosen->plan = NULL;
 }
 
-static void follow_sets(rmpc_state *s, const choice *chosen, const double *x, double *u)
+static void follow_sets(rmpc_state *s, const choice *chosen, const goal *now, double *u)
 {
-    input_in_sets(&s->work.qp, x, chosen->level, u);
+    input_in_sets(&s->work.qp, now, chosen->level, u);
     if (!chosen->guaranteed) clip(u, s->last_input);
     begin_progress(&s->progress, u);
-    promise(s, x, u, chosen->level);
+    promise(s, now->y, u, chosen->level);
     show_no_plan(&s->status);
 }

@@ -1,10 +1,25 @@
 /* ---- What callers see ---- */
 
+void rmpc_set_references(rmpc_state *s, const double *references, size_t rows)
+{
+    if (references && rows) take_references(s, references, rows);
+}
+
+void rmpc_set_prices(rmpc_state *s, const double *prices, size_t rows)
+{
+    if (prices && rows) take_prices(s, prices, rows);
+}
+
+int rmpc_filter(rmpc_state *s, const double *y, const double *d, const double *wanted, double *u)
+{
+    return step(s, y, d, wanted, u);
+}
+
 int rmpc_step_preview(rmpc_state *s, const double *y, const double *references, size_t rows,
                       const double *d, double *u)
 {
-    if (references && rows) take_references(s, references, rows);
-    return step(s, y, d, u);
+    rmpc_set_references(s, references, rows);
+    return step(s, y, d, NULL, u);
 }
 
 int rmpc_step(rmpc_state *s, const double *y, const double *reference, const double *d, double *u)

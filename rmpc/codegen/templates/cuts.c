@@ -50,8 +50,9 @@ static double add_gradient(const problem *p, const weights *on, double *out)
         if (k < RMPC_HORIZON) {
             FOR(i, RMPC_NU) moves[i] += u[i];
             if (RESETS && p->resets) nu += dot(u, w->by_reset.moves[k], RMPC_NU);
+            const double *unit = unit_of(p, k);
             FOR(i, RMPC_NU) {
-                add_scaled(out + k * RMPC_NU, per_scale * u[i], unit_move + i * RMPC_NU, RMPC_NU);
+                add_scaled(out + k * RMPC_NU, per_scale * u[i], unit + i * RMPC_NU, RMPC_NU);
             }
         }
         if (tube->turn.rows && (k >= RMPC_HORIZON || p->metric == FROM_TERMINAL)) {
@@ -66,7 +67,8 @@ static double add_gradient(const problem *p, const weights *on, double *out)
     FOR(i, RMPC_NU) {
         if (p->metric != FROM_TERMINAL) theta[i] -= moves[i];
         const double slope = theta[i] / ROOT_STEADY_PRICE;
-        add_scaled(out + NDECISIONS - RMPC_NU, per_scale * slope, unit_move + i * RMPC_NU, RMPC_NU);
+        const double *unit = unit_of(p, RMPC_HORIZON) + i * RMPC_NU;
+        add_scaled(out + NDECISIONS - RMPC_NU, per_scale * slope, unit, RMPC_NU);
     }
     if (RESETS && p->resets) {
         nu += dot(x, w->by_reset.start, RMPC_NX);

@@ -10,6 +10,9 @@ typedef struct {
     double y[NMEASURED];
     double estimate[RMPC_NX];
     double load[RMPC_SLOTS(RMPC_NLOAD)];
+    double wanted[RMPC_NU];
+    int filters; /* the plan is to begin with `wanted` */
+    int settles; /* the loop is meant to come to rest */
     int mode;
 } goal;
 

@@ -143,6 +143,11 @@ static void pose(problem *p, rmpc_state *s, const goal *now, const tube_data *tu
     copy(plan->theta, s->aim.theta, RMPC_NU);
     plan->nu = !p->resets;
     previewed_moves(s, load, tube->steps, plan);
+    if (RMPC_PRICE_ROWS) follow_prices(s, plan);
+    if (now->filters) FOR(i, RMPC_NU) {
+        plan->moves[0][i] = now->wanted[i] - row_times(&lqr_gain, i, now->estimate) - plan->theta[i];
+        p->metric = FILTERING;
+    }
     if (RMPC_ND) follow_known(p);
     if (RMPC_NSOFT) set_soft_margins(p);
     clear(s->work.soft_by_reset, RMPC_NSOFT);

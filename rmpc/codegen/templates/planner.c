@@ -31,7 +31,7 @@ static void note_soft_rows(const problem *p, verdict *found)
 }
 
 /* Leave the best plan in work->trial. Unless the result is NOT_FOUND, it has passed the check. */
-static int solve(const problem *p, int effort, verdict *found)
+static int search(const problem *p, int effort, verdict *found)
 {
     rmpc_work *w = p->work;
     rmpc_projection *qp = &w->qp;
@@ -59,6 +59,27 @@ static int solve(const problem *p, int effort, verdict *found)
         }
     }
     return NOT_FOUND;
+}
+
+/* The same. If a filter's plan begins near the wanted input, try that very input. */
+static int solve(problem *p, int effort, verdict *found)
+{
+    rmpc_work *w = p->work;
+    const int result = search(p, effort, found);
+    double off = 0, slacks[RMPC_SLOTS(RMPC_NSOFT)];
+    verdict on_pinned;
+    if (result != FOUND || p->metric != FILTERING) return result;
+    FOR(i, RMPC_NU) off = larger(off, fabs(w->qp.v[i]));
+    if (off <= SAME_INPUT || off >= NEAR_WANTED) return result;
+    w->nearest = w->trial;
+    copy(slacks, w->qp.v + SLACKS, RMPC_NSOFT);
+    p->metric = PINNED;
+    int exact = search(p, effort, &on_pinned) != NOT_FOUND;
+    p->metric = FILTERING;
+    FOR(row, RMPC_NSOFT) exact &= w->qp.v[SLACKS + row] <= slacks[row] + MORE_SLACK;
+    if (exact) *found = on_pinned;
+    else w->trial = w->nearest;
+    return result;
 }
 
 /* Return a plan without a past, or null. It has nothing to fall back on, so it gets more work, and
@@ -115,7 +136,7 @@ static int following_plan(problem *p, const rmpc_state *s, const double *x, cons
     for (int careful = s->crowded; careful < 2; careful++) {
         if (careful) allow_shifted(p, &on_shifted);
         result = solve(p, 1, found);
-        if (result == UNCONSTRAINED) return result;
+        if (result == UNCONSTRAINED || (result == FOUND && p->metric == FILTERING)) return result;
         if (result == FOUND) {
             compare_costs(p, &cost, &most);
             if (cost <= most * (1 + COST_TOLERANCE) + COST_FLOOR) return result;

@@ -39,6 +39,7 @@ typedef struct {
     int outcome;
     int guaranteed; /* the limits hold from this step on, as long as the model does */
     int tube;       /* -1 outside every tube; `planned` and the margins are then NaN */
+    int intervened; /* rmpc_filter has applied another input than the wanted one */
 } rmpc_status;
 
 /* The remaining sizes and types are the controller's own, and are here so that a caller can
@@ -148,6 +149,7 @@ typedef struct {
     rmpc_plan by_reset;
     rmpc_plan trial;
     rmpc_plan shifted;
+    rmpc_plan nearest;
     rmpc_prediction along; /* of the plan that was predicted last */
     rmpc_projection qp;
     rmpc_piece pieces[RMPC_NCUTS];
@@ -176,6 +178,7 @@ typedef struct {
     double past_q[RMPC_SLOTS(RMPC_NQ)];
     double references[RMPC_STEPS + 2][RMPC_SLOTS(RMPC_NR)];
     double forecast[RMPC_ND_ROWS][RMPC_SLOTS(RMPC_ND)];
+    double prices[RMPC_SLOTS(RMPC_PRICE_ROWS)][RMPC_NU];
     double lowest[RMPC_NX];
     double highest[RMPC_NX];
     double history[RMPC_NHISTORY];
@@ -215,6 +218,19 @@ int rmpc_step(rmpc_state *s, const double *y, const double *reference, const dou
  * RMPC_REFERENCE_ROWS rows and the last, so give what remains of a longer run at every step. */
 int rmpc_step_preview(rmpc_state *s, const double *y, const double *references, size_t rows,
                       const double *d, double *u);
+
+/* Give set-points as rmpc_step_preview does, for the steps that follow. */
+void rmpc_set_references(rmpc_state *s, const double *references, size_t rows);
+
+/* Give what each input costs, as `rows` rows of RMPC_NU entries from the next step on; the last one
+ * holds. The state keeps RMPC_PRICE_ROWS rows, so give what remains of more at every step. Prices
+ * that are not finite are ignored, and so are all unless the problem is `priced`. */
+void rmpc_set_prices(rmpc_state *s, const double *prices, size_t rows);
+
+/* Step as a safety filter: write `wanted` (RMPC_NU entries) to u if a plan begins with it, and else
+ * the nearest input that has one. If it is not finite, u is the controller's own. The two
+ * may be one array. */
+int rmpc_filter(rmpc_state *s, const double *y, const double *d, const double *wanted, double *u);
 
 #ifdef __cplusplus
 }

@@ -10,6 +10,13 @@ static void clip(double *u, const double *last)
     }
 }
 
+/* Tell whether each input that is still on its way into nonlinear terms keeps its hard limits. */
+static int keeps_past_limits(const double *last)
+{
+    FOR(i, RMPC_NU) if (bounded_past[i] && (last[i] < u_min[i] || last[i] > u_max[i])) return 0;
+    return 1;
+}
+
 static void show_no_plan(rmpc_status *status)
 {
     status->tube = -1;
@@ -44,7 +51,7 @@ static void take_forecast(rmpc_state *s, const double *d)
     FOR(k, RMPC_ND_ROWS) FOR(i, RMPC_ND) s->forecast[k][i] = d[k * RMPC_ND + i] - d_center[i];
 }
 
-/* Let a step pass for the set-points and the forecast. Their last rows hold. */
+/* Let a step pass for the set-points, the forecast and the prices. Their last rows hold. */
 static void drop_first_rows(rmpc_state *s)
 {
     if (s->reference_rows > 1) {
@@ -52,6 +59,7 @@ static void drop_first_rows(rmpc_state *s)
         FOR(k, s->reference_rows) copy(s->references[k], s->references[k + 1], RMPC_NR);
     }
     FOR(k, RMPC_ND_ROWS - 1) copy(s->forecast[k], s->forecast[k + 1], RMPC_ND);
+    FOR(k, RMPC_PRICE_ROWS - 1) copy(s->prices[k], s->prices[k + 1], RMPC_NU);
 }
 
 /* Advance the states that the controller carries, such as the last input or a dead time. */

@@ -112,7 +112,7 @@ static void follow_plan(rmpc_state *s, const choice *chosen, const goal *now, do
     double error[NERRORS];
     follow(s, chosen, now, u, error);
     if (!chosen->guaranteed) clip(u, s->last_input);
-    if (chosen->guaranteed && chosen->outcome != RMPC_OUTSIDE_TUBE) {
+    if (chosen->guaranteed && chosen->outcome != RMPC_OUTSIDE_TUBE && now->settles) {
         watch_progress(&s->progress, now, &s->aim, u, error, chosen->binds);
     } else { /* what the model does not explain says nothing of the cost */
         begin_progress(&s->progress, u);
@@ -145,7 +145,7 @@ static int refuse(rmpc_state *s, int code, double *u)
     return s->status.outcome = code;
 }
 
-static int step(rmpc_state *s, const double *y, const double *d, double *u)
+static int step(rmpc_state *s, const double *y, const double *d, const double *wanted, double *u)
 {
     goal now;
     choice chosen;
@@ -155,11 +155,13 @@ static int step(rmpc_state *s, const double *y, const double *d, double *u)
     const int usable = y_usable && d_usable;
     if (d && d_usable) take_forecast(s, d);
     correct(s, y_usable, &now);
-    now.mode = s->progress.mode;
+    now.filters = within_reach(wanted, s->last_input, now.wanted);
+    now.settles = !now.filters && worth_of(s) == 0;
+    now.mode = now.settles ? s->progress.mode : ANSWERING;
 
     if (!s->started) {
         const int finite = all_finite(s->estimate, RMPC_NX) && all_finite(s->last_input, RMPC_NU);
-        if (!usable || !finite) return refuse(s, RMPC_BAD_START, u);
+        if (!usable || !finite || !keeps_past_limits(s->last_input)) return refuse(s, RMPC_BAD_START, u);
         if (!start(s, &now, &chosen)) return refuse(s, RMPC_NO_PLAN, u);
         /* The uncertainty of such an input is not at rest after a past other than u_op. */
         FOR(i, RMPC_NU) chosen.guaranteed &= !remembered[i] || s->last_input[i] == 0;
@@ -171,16 +173,19 @@ static int step(rmpc_state *s, const double *y, const double *d, double *u)
         go_on(s, &now, usable, &chosen);
     }
 #if NSETS
-    if (!chosen.plan) follow_sets(s, &chosen, now.y, input);
+    if (!chosen.plan) follow_sets(s, &chosen, &now, input);
     else
 #endif
     follow_plan(s, &chosen, &now, input);
 
+    const int kept = wanted && is_wanted(input, wanted);
+    if (kept) copy(input, now.wanted, RMPC_NU);
+    s->status.intervened = wanted && !kept;
     s->started = 1;
     carry(s, now.y, input);
     estimate_next(s, &now, input);
     drop_first_rows(s);
-    FOR(i, RMPC_NU) u[i] = input[i] + u_op[i];
+    FOR(i, RMPC_NU) u[i] = kept ? wanted[i] : input[i] + u_op[i];
     s->status.guaranteed = chosen.guaranteed;
     return s->status.outcome = chosen.outcome;
 }

@@ -114,7 +114,9 @@ typedef struct {
     const unsigned short *simplices;
 } reachable_set;
 
-enum { PLAIN, FROM_TERMINAL }; /* each input's distance from the LQR's, or the terminal feedback's */
+/* The cost measures each input from the LQR's, or from the terminal feedback's. A filter measures
+ * the first from the wanted one, or else pins it there. */
+enum { PLAIN, FROM_TERMINAL, FILTERING, PINNED };
 
 /* One step's online problem. The rest of it lies in `work`. */
 typedef struct {

@@ -11,6 +11,19 @@ static inline void times_unit(const double *unit, const double *x, double *out)
     FOR(i, RMPC_NU) out[i] = dot(unit + i * RMPC_NU, x, RMPC_NU);
 }
 
+/* Return the matrix that gives move k, or theta for k = RMPC_HORIZON, from its variables. */
+static inline const double *unit_of(const problem *p, int k)
+{
+    static const double none[RMPC_NU * RMPC_NU] = {0};
+    if (p->metric < FILTERING) return unit_move;
+    return k ? loose_move : p->metric == PINNED ? none : first_move;
+}
+
+static inline const double *per_unit_of(const problem *p, int k)
+{
+    return p->metric < FILTERING ? per_unit_move : k ? per_loose_move : per_first_move;
+}
+
 /* Count the moves from the LQR in place of the terminal feedback, or for sign -1 the other way. */
 static void turn_moves(const tube_data *tube, double sign, rmpc_plan *plan)
 {
@@ -38,11 +51,11 @@ static void plan_at(const problem *p, const double *v, rmpc_plan *plan)
         add_scaled(plan->start, plan->nu, w->by_reset.start, RMPC_NX);
         FOR(k, RMPC_HORIZON) add_scaled(plan->moves[k], plan->nu, w->by_reset.moves[k], RMPC_NU);
     }
-    times_unit(unit_move, v + RMPC_HORIZON * RMPC_NU, steady);
+    times_unit(unit_of(p, RMPC_HORIZON), v + RMPC_HORIZON * RMPC_NU, steady);
     FOR(i, RMPC_NU) steady[i] /= ROOT_STEADY_PRICE;
     add_scaled(plan->theta, 1, steady, RMPC_NU);
     FOR(k, RMPC_HORIZON) {
-        times_unit(unit_move, v + k * RMPC_NU, move);
+        times_unit(unit_of(p, k), v + k * RMPC_NU, move);
         if (p->metric == FROM_TERMINAL) copy(plan->moves[k], move, RMPC_NU);
         else FOR(i, RMPC_NU) plan->moves[k][i] += move[i] - steady[i];
     }
@@ -56,7 +69,7 @@ static double cost_of(const problem *p, const rmpc_plan *plan)
     double steady[RMPC_NU], move[RMPC_NU], v[RMPC_NU];
     rmpc_plan turned;
     FOR(i, RMPC_NU) steady[i] = plan->theta[i] - w->free.theta[i];
-    times_unit(per_unit_move, steady, v);
+    times_unit(per_unit_of(p, RMPC_HORIZON), steady, v);
     double cost = ROOT_STEADY_PRICE * ROOT_STEADY_PRICE * dot(v, v, RMPC_NU);
     if (p->metric == FROM_TERMINAL) {
         turned = *plan;
@@ -68,7 +81,7 @@ static double cost_of(const problem *p, const rmpc_plan *plan)
             if (RESETS && p->resets) move[i] -= plan->nu * w->by_reset.moves[k][i];
         }
         if (p->metric == FROM_TERMINAL) copy(move, turned.moves[k], RMPC_NU);
-        times_unit(per_unit_move, move, v);
+        times_unit(per_unit_of(p, k), move, v);
         cost += dot(v, v, RMPC_NU);
     }
     if (RMPC_NSOFT) FOR(row, p->tube->soft_count) {

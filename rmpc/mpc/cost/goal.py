@@ -23,12 +23,14 @@ class Mode(Enum):
 
 
 class Goal(NamedTuple):
-    """The last row of `references` and of `forecast` holds.
+    """The last row of `references`, `forecast` and `prices` holds.
 
     Attributes:
         forecast: That of d, up to the preview.
         past_q: What is added to q̄ on account of the input before the first step.
         lasting: Unless the mode is `ANSWERING`: a slow mean of (e, ũ, the load).
+        prices: Those of the inputs, unless all are zero.
+        wanted: Another controller's input, which the plan is to begin with.
     """
 
     estimate: Estimate
@@ -37,6 +39,13 @@ class Goal(NamedTuple):
     past_q: Array
     mode: Mode = Mode.ANSWERING
     lasting: Array = np.zeros(0)
+    prices: Array | None = None
+    wanted: Array | None = None
+
+    @property
+    def settles(self) -> bool:
+        """The loop is meant to come to rest."""
+        return self.prices is None and self.wanted is None
 
     def answering(self) -> "Goal":
         """Return the goal of a plan that starts afresh."""

@@ -16,8 +16,10 @@ import numpy as np
 
 from rmpc.certify.records.design import Regulator
 from rmpc.mpc.cost.error_forecast import ErrorForecast
+from rmpc.mpc.cost.filter import LOOSENESS, input_ranges
 from rmpc.mpc.cost.goal import Goal, Mode, held
 from rmpc.mpc.cost.penalties import RESET_PRICE, STEADY_PRICE
+from rmpc.mpc.cost.prices import Prices
 from rmpc.mpc.cost.soft import SoftLimits
 from rmpc.mpc.cost.target import Aim, Target
 from rmpc.mpc.limits.check import OnlineProblem, Plan, StepData
@@ -39,6 +41,12 @@ class Metric(IntEnum):
 
     ANCHORED = 1
     """Its distance from the terminal feedback about the plan's own steady state."""
+
+    FILTERING = 2
+    """The first input's distance from the wanted one, and far less, what `PLAIN` measures."""
+
+    PINNED = 3
+    """The same, with the first input fixed."""
 
 
 class Cost:
@@ -62,6 +70,7 @@ class Cost:
         self.soft = SoftLimits(online)
         self.target = Target(online, steady, regulator, self.soft, typical)
         self.error = ErrorForecast(online, regulator, self.soft, known)
+        self.prices, self.input_ranges = Prices(online, steady, typical), input_ranges(nominal)
         self._metrics: dict[int, tuple[Array, Array, Array]] = {}
 
         # A target that moves by g(k + j) adds −preview[j]·g(k + j) to θ*(k).
@@ -113,7 +122,12 @@ class Cost:
                 free, reset, history, outputs, soft, soft_by_reset, Metric.ANCHORED
             ), aim
 
-        free[G.moves] = (self._best_theta(goal, aim, load) - aim.theta).ravel()
+        best, metric = self._best_theta(goal, aim, load), Metric.PLAIN
+        if goal.prices is not None:
+            best += self.prices.moves(held(goal.prices, len(best)))
+        if goal.wanted is not None:
+            best[0], metric = goal.wanted - self.steady.K @ goal.estimate.x, Metric.FILTERING
+        free[G.moves] = (best - aim.theta).ravel()
         if self.known_moves is not None:
             free[G.moves] -= self.known_moves @ known
         if goal.mode is Mode.DETACHED:
@@ -133,7 +147,7 @@ class Cost:
         if len(soft):
             steady = online.outputs[:, G.theta] @ aim.theta + online.outputs[:, -1] + outputs
             soft = soft + self.soft.margins(steady)
-        return StepData(free, reset, history, outputs, soft, soft_by_reset), aim
+        return StepData(free, reset, history, outputs, soft, soft_by_reset, metric), aim
 
     def lasting(self, goal: Goal) -> tuple[Array, Array]:
         """Return the load that the cost goes by, and the lasting part of (e, ũ)."""
@@ -162,14 +176,18 @@ class Cost:
         """Return U, its inverse, and what it makes of `Plan.y`."""
         if metric not in self._metrics:
             G, N = self.online.prediction, self.online.problem.horizon
+            nu, filters = len(self.unit), metric in (Metric.FILTERING, Metric.PINNED)
             shape = np.diag(np.r_[np.ones(N), STEADY_PRICE**-0.5])
-            if metric == Metric.PLAIN:  # θ then moves no input before the horizon
+            if metric != Metric.ANCHORED:  # θ then moves no input before the horizon
                 shape[:N, N] = -shape[N, N]
-            U = np.kron(shape, self.unit)
+            U = np.kron(shape, self.unit * (LOOSENESS if filters else 1))
             if metric == Metric.ANCHORED:
-                U[: -len(self.unit)] += self._to_terminal[:, G.decisions] @ U
-            by_v = self.online.outputs[:, G.decisions] @ U
-            self._metrics[metric] = U, np.linalg.inv(U), by_v
+                U[:-nu] += self._to_terminal[:, G.decisions] @ U
+            if filters:
+                U[:nu, :nu] = np.diag(self.input_ranges)
+            inverse = np.linalg.inv(U)
+            U[:nu, :nu] *= metric != Metric.PINNED
+            self._metrics[metric] = U, inverse, self.online.outputs[:, G.decisions] @ U
         return self._metrics[metric]
 
     @cached_property

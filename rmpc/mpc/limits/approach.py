@@ -95,21 +95,24 @@ class Approach:
         holding = (k for k, each in enumerate(self.polytopes.sets) if (each.faces @ xi <= 1).all())
         return next(holding, None)
 
-    def input(self, x: Array, level: int | None, wanted: Array) -> Array:
+    def input(self, x: Array, level: int | None, gain: Array, wanted: Array | None = None) -> Array:
         """Return an input that keeps the limits and leads from S_level into the set before.
 
-        It is the nearest to that of the gain `wanted`; in S₀, that of the set's own gain. A state
-        in no set gets the input of the widest set's boundary towards it, which promises nothing.
+        It is the nearest to the `wanted` one, or else to that of the `gain`; in S₀, that of the
+        set's own gain. A state in no set gets the input of the widest set's boundary towards it,
+        which promises nothing.
         """
-        sets, xi = self.polytopes.sets, self._from_center(x)
+        polytopes, xi = self.polytopes, self._from_center(x)
         if level is None:
-            u = interpolated(sets[-1], xi)
-        elif level == 0:
-            u = self.polytopes.K @ xi
-        else:
-            found = self._nearest(xi, level, wanted @ xi)
-            u = interpolated(sets[level], xi) if found is None else found
-        return self.polytopes.center_input + u
+            return polytopes.center_input + interpolated(polytopes.sets[-1], xi)
+        u = None
+        if wanted is not None:
+            u = self._nearest(xi, max(level, 1), wanted - polytopes.center_input)
+        elif level:
+            u = self._nearest(xi, level, gain @ xi)
+        if u is None:
+            u = interpolated(polytopes.sets[level], xi) if level else polytopes.K @ xi
+        return polytopes.center_input + u
 
     def promise(self, x: Array, u: Array, level: int | None) -> Promise:
         """Return what the model allows after this input, which was chosen for this level."""
