@@ -44,7 +44,7 @@ def _of_equations(problem: Problem, increments: bool) -> StandardForm:
     if increments and all(block.memoryless for block in problem.uncertainty):
         return standard_form(problem)
     linear = Linearised(problem)
-    sampled = with_sampling_error(linear.problem, linear.bounds.watched)
+    sampled = with_sampling_error(linear.problem, linear.bounds.watched, absorbing=True)
     reduced = with_carried_states(sampled.problem)
     reduced = with_increments(reduced) if increments else reduced
     return StandardForm.of(*without_anchors(reduced, linear, sampled.sources))

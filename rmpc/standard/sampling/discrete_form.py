@@ -30,11 +30,14 @@ class Sampled(NamedTuple):
     sources: list[int | None]
 
 
-def with_sampling_error(problem: Problem, watched: frozenset[Signal] = frozenset()) -> Sampled:
+def with_sampling_error(
+    problem: Problem, watched: frozenset[Signal] = frozenset(), *, absorbing: bool = False
+) -> Sampled:
     """Return the discrete problem of a sampled plant about its operating point; any other as is.
 
     States, inputs, limits and the user's channels and entries of z keep their places. w is new.
-    The limits of `watched` hold between the samples, even without `between_samples`.
+    The limits of `watched` hold between the samples, even without `between_samples`. `absorbing`
+    asks for a sharper remainder. Stored designs of plants with matrices rest on the plain one.
 
     Raises:
         NotCertifiableError: The sample time is too long for any bound.
@@ -56,8 +59,9 @@ def with_sampling_error(problem: Problem, watched: frozenset[Signal] = frozenset
     from rmpc.standard.sampling.expansion import Expansion
 
     with narrow_balls():
-        expansion = Expansion(problem, model, watched)
+        expansion = Expansion(problem, model, watched, absorbing)
         matrices: dict[str, Any] = expansion.matrices()
+        uncertainty = expansion.uncertainty
         q_max = None if problem.q_max is None else expansion.q_limits(problem.q_max)
     names, limits = _between_samples(problem, expansion)
     discrete = replace(
@@ -71,7 +75,7 @@ def with_sampling_error(problem: Problem, watched: frozenset[Signal] = frozenset
             received=None,
             **matrices,
         ),
-        uncertainty=expansion.uncertainty,
+        uncertainty=uncertainty,
         disturbance=expansion.disturbance,
         constraints=limits,
         q_max=q_max,

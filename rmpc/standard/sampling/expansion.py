@@ -9,6 +9,7 @@ from rmpc.model.plant import MATRICES
 from rmpc.model.problem import Problem
 from rmpc.model.sets import Ball, Box, Product, Set
 from rmpc.model.uncertainty import Block, NormBounded, center_gain, place
+from rmpc.standard.sampling.absorption import AbsorbingRemainder
 from rmpc.standard.sampling.balls import Balls, above, exact, identity, nearest, times
 from rmpc.standard.sampling.between import control_points, moving_signals
 from rmpc.standard.sampling.covers import ball_around, cover, usual_sizes
@@ -45,12 +46,13 @@ class Expansion:
     """
 
     def __init__(
-        self, problem: Problem, model: ContinuousModel, watched: frozenset[Signal]
+        self, problem: Problem, model: ContinuousModel, watched: frozenset[Signal], absorbing: bool
     ) -> None:
         self.problem, self.physical = problem, model.physical
         self.flow = flow = Flow.of(problem, model)
         self.instants = instants(problem.plant, flow, model.physical)
-        self.remainder = Remainder(flow)
+        sharper = absorbing and flow.varying
+        self.remainder = AbsorbingRemainder(flow, model.plant) if sharper else Remainder(flow)
         self.signals = moving_signals(problem, flow, model.physical, watched)
         self.points = control_points(problem, flow, self.remainder, self.signals)
 
@@ -69,10 +71,11 @@ class Expansion:
         """The blocks. Of a moving nonlinearity only the range of its gain counts."""
         flow = self.flow
         own = [
-            at.block._relaxed() if at in flow.varying else at.block
+            self.remainder.at_end(at, 0) if at in flow.varying else at.block
             for at in place(self.problem.uncertainty)
         ]
-        again = [at.block._relaxed() for at in flow.varying + self.instants.blocks]
+        again = [self.remainder.at_end(at, 1) for at in flow.varying]
+        again += [at.block._relaxed() for at in self.instants.blocks]
         shapes = [(each.columns.shape[1], len(each.read)) for each in self.covers]
         return (*own, *again, *(NormBounded(1.0, shape) for shape in shapes))
 

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from rmpc.model.uncertainty import Block, Placed
 from rmpc.standard.sampling.balls import Balls, identity, largest, loop_sum, norms, times, zeros
 from rmpc.standard.sampling.curves import Curve, Response, integrated, mean_product
 from rmpc.standard.sampling.flow import Flow, channels
@@ -45,7 +46,7 @@ class Remainder:
         fit = kernel.line(k0, k1)
         fit[..., :fixed] = kernel.average()[:, :fixed]
         total = mean_product((kernel - fit).means, _each(gains, self._base))
-        total += mean_product(kernel.means, _each(gains, self._feedback))
+        total += self._fed_back()
 
         varying = gains[fixed:]
         bent = _each(varying, (S - S.line(S0, S1)).peaks)
@@ -54,6 +55,10 @@ class Remainder:
         total[:, : len(k0)] += times(np.abs(k1 - k0)[:, fixed:], varying, np.abs(S1 - S0)) / 6
         return total
 
+    def at_end(self, at: Placed, end: int) -> Block:
+        """Return the class of a varying block's mean gain at the sample's start (0) or end (1)."""
+        return at.block._relaxed()
+
     def drift(self, C: Balls) -> Balls:
         """Return R such that C x(s) is within s·R m of the base run."""
         flow = self._flow
@@ -61,6 +66,10 @@ class Remainder:
         for curve in flow.pushed(C):
             bound[:, -1:] += curve.row_norms.steepest()
         return bound
+
+    def _fed_back(self) -> Balls:
+        """Bound what the distance of q from the base run adds to the next state."""
+        return mean_product(self.kernel.means, _each(self._flow.gains, self._feedback))
 
     @cached_property
     def _base(self) -> Balls:
