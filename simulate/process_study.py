@@ -2,9 +2,9 @@
 
     python simulate/process_study.py [--unseen] [--only NAME ...] [--plot FOLDER]
 
-The plant here is a sum of step responses on a fine grid, with the true dead times. It shares nothing
-with rmpc's realisation. The plain MPC is dynamic matrix control on the central parameters. Each
-corner is run with the file's set-points, and again with set-points beyond the limits of the outputs.
+The plant here is a sum of step responses on a fine grid, with the true dead times. It shares
+nothing with rmpc's realisation. The plain MPC is dynamic matrix control on the central parameters.
+Each corner is run with the file's set-points, and again with set-points beyond the outputs' limits.
 """
 
 import argparse

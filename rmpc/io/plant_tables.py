@@ -16,6 +16,7 @@ from rmpc.model.plant import MATRICES, Plant
 from rmpc.model.uncertainty import Block, as_blocks
 from rmpc.modelling.actuators import add_input_delay, add_input_dynamics, add_input_gain
 from rmpc.modelling.discretisation import zero_order_hold
+from rmpc.modelling.equations.builder import plant_from_equations
 from rmpc.modelling.parameters import Parameter, add_parameters
 from rmpc.modelling.transfer import plant_from_transfer
 from rmpc.modelling.vertex_models import check_vertex_count, plant_from_vertices
@@ -151,8 +152,6 @@ def _read_transfer(data: dict[str, Any], values: Values) -> Model:
 
 
 def _read_equations(data: dict[str, Any], values: Values) -> Model:
-    from rmpc.modelling.equations.builder import plant_from_equations
-
     table, settings = _formula_tables(data, values, "equations", _EQUATION_KEYS)
     with located("[plant]"):
         return plant_from_equations(**table, **settings)

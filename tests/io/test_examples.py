@@ -15,7 +15,7 @@ def test_each_example_is_described_and_loads_on_its_own(examples, load_text):
     assert set(listed) == {file.stem for file in examples.glob("*.toml")}
     for name, description in listed.items():
         assert re.fullmatch(r"[A-Z].{20,85}\.", description)
-        assert load_text(example_text(name)).plant.nw
+        assert load_text(example_text(name)).plant.nx
     with pytest.raises(rmpc.InputError, match="Did you mean 'pendulum'"):
         example_text("pendulm")
 
