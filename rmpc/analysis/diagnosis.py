@@ -26,7 +26,7 @@ def continuous_hint(plant: Plant) -> str:
     """
     poles = np.linalg.eigvals(plant.A)
     odd = poles[(np.abs(poles) >= 1) & (poles.real <= 0) | (np.abs(poles) > _FASTEST_GROWTH)]
-    if plant.discretised or not len(odd):
+    if plant.discretised or plant.transfer or not len(odd):
         return ""
     pole = odd[np.abs(odd).argmax()]
     dt = _STEP_ANGLE / np.abs(poles).max()

@@ -24,12 +24,14 @@ from rmpc.certify import loops
 from rmpc.certify.records.design import Certificate, Chain, Claim, PiecewiseSmallGain, Series
 from rmpc.certify.verify import check_certificate
 from rmpc.members.realisations import Witness
+from rmpc.model.equations import refuse_equations
 from rmpc.model.plant import Plant
 from rmpc.model.problem import Problem
 from rmpc.model.sets import Ball, Set
 from rmpc.model.uncertainty import Uncertainty
 from rmpc.standard.sampling.gaps import warn_of_sampling_gap
 from rmpc.standard.sampling.open_loop import open_loop_form
+from rmpc.standard.transfer.check import check_realisation
 from rmpc.support import outputs
 from rmpc.support.digits import OUTWARD
 from rmpc.support.effort import EFFORTS, effort_level
@@ -184,11 +186,13 @@ def stable_task(
 ) -> tuple[Problem, Task]:
     """Validate the arguments of an analysis, and refuse a loop that some Δ is seen to break."""
     problem = Problem(plant, uncertainty, disturbance)  # type: ignore[arg-type]
+    refuse_equations(plant, "peak_gain" if kind == "peak" else "reachable_set")
     if plant.nw == 0:
         raise InputError("The plant has no disturbance to bound the effect of: give Bw.")
     if kind == "peak" and plant.nz == 0:
         raise InputError("The plant has no output z to bound: give Cz.")
     fixed.check(problem.uncertainty)
+    check_realisation(plant, problem.uncertainty)
     warn_of_sampling_gap(problem)
     loop = open_loop(*open_loop_form(plant, problem.uncertainty, problem.disturbance))
     if rate_floor(loop) >= 1:

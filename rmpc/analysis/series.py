@@ -10,11 +10,16 @@ from rmpc.support.digits import OUTWARD
 
 _TAIL = 1e-5  # the share of the sum that may be left to the tail
 _LONGEST = 20_000
+_CHUNK = 64  # lags that are treated at once
+_FASTEST = 12.0  # rateⁿ ≥ e^−12 for n states, or a shift register's storage would overflow
+MOST_STATES = 40
+"""Past this size small gain bounds the responses sooner, and needs no n×n storage for each."""
 
 
 def impulse_series(loop: Loop) -> Series:
     """Bound the response of a stable loop's single output to an impulse on each block."""
     A, radius = loop.A, spectral_radius(loop.A)
+    radius = max(radius, np.exp(-_FASTEST / len(A)) * (len(A) > _FASTEST))
     rate = radius + 0.1 * (1 - radius)
     rho = (radius + 0.2 * (1 - radius)) ** 2
     size = signal_sizes(loop, rate**2)[2]
@@ -25,24 +30,35 @@ def impulse_series(loop: Loop) -> Series:
         [np.linalg.norm(loop.Bv[:, b].T @ shape @ loop.Bv[:, b], 2) for b in loop.blocks]
     )
 
-    g, rows = loop.Cz[0], [_block_norms(loop, loop.Dzv[0])]
-    total, rounding = rows[0], np.zeros(len(A))
+    g, rows = loop.Cz, [_block_norms(loop, loop.Dzv)]
+    total, rounding, fading = (
+        rows[0].sum(),
+        np.zeros((1, len(A))),
+        rate ** np.arange(_CHUNK)[:, None],
+    )
     while True:
-        # `rounding` is a generous estimate of the error that the recurrence has left in g.
-        level = (
-            1.01 * (np.sqrt(g @ inverse @ g) + np.sqrt(rounding @ np.abs(inverse) @ rounding)) ** 2
-        )
-        tail = np.sqrt(1.01 * max(level, 1e-100) * reach)
-        negligible = tail.sum() <= _TAIL * (1 - np.sqrt(rho)) * total.sum()
-        if negligible or level < 1e-100 or len(rows) >= _LONGEST:
+        steps = [g]
+        while len(steps) <= _CHUNK:
+            steps.append(steps[-1] @ A)
+        G, g = np.vstack(steps[:-1]), steps[-1]
+        # `rounding` is a generous estimate of the error that the recurrence has left in each g.
+        fresh = 1e-13 * len(A) * np.abs(G) / (1 - radius)
+        before, fresh[0] = rounding[-1:], np.maximum(fresh[0], rate * rounding[-1])
+        rounding = np.maximum.accumulate(fresh / fading) * fading
+        left = np.vstack([before, rounding[:-1]])
+        roots = np.sum(G @ inverse * G, axis=1), np.sum(left @ np.abs(inverse) * left, axis=1)
+        level = 1.01 * np.sqrt(np.abs(roots)).sum(axis=0) ** 2
+        tails = np.sqrt(1.01 * np.maximum(level, 1e-100)[:, None] * reach)
+        heads = _block_norms(loop, G @ loop.Bv) + _block_norms(loop, rounding @ np.abs(loop.Bv))
+        totals = total + np.r_[0, heads.sum(axis=1).cumsum()]
+        done = (tails.sum(axis=1) <= _TAIL * (1 - np.sqrt(rho)) * totals[:-1]) | (level < 1e-100)
+        if done.any() or len(rows) * _CHUNK >= _LONGEST:
             break
-        rounding = np.maximum(rate * rounding, 1e-13 * len(A) * np.abs(g) / (1 - radius))
-        rows.append(
-            _block_norms(loop, g @ loop.Bv) + _block_norms(loop, rounding @ np.abs(loop.Bv))
-        )
-        total, g = total + rows[-1], g @ A
-    inputs = tuple(range(len(loop.sizes)))
-    return Series(rho, inputs, max(level, 1e-100) * shape, OUTWARD * np.array([*rows, tail]))
+        total = totals[-1]
+        rows.append(heads)
+    last, inputs = int(done.argmax()), tuple(range(len(loop.sizes)))
+    bounds = OUTWARD * np.vstack([*rows, heads[:last], tails[last]])
+    return Series(rho, inputs, max(level[last], 1e-100) * shape, bounds)
 
 
 def series_sum(head: Array, rate: float) -> Array:
@@ -50,5 +66,5 @@ def series_sum(head: Array, rate: float) -> Array:
     return head[:-1].sum(axis=0) + head[-1] / (1 - rate)
 
 
-def _block_norms(loop: Loop, row: Array) -> Array:
-    return np.array([np.linalg.norm(row[block]) for block in loop.blocks])
+def _block_norms(loop: Loop, rows: Array) -> Array:
+    return np.column_stack([np.linalg.norm(rows[:, block], axis=1) for block in loop.blocks])

@@ -1,9 +1,10 @@
 """Choose the cells and the rate of a small-gain proof (theory.md, "Small gain")."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,19 @@ from rmpc.certify.arithmetic.exact import Matrix
 from rmpc.certify.loops import Loop
 from rmpc.certify.records.design import PiecewiseSmallGain
 from rmpc.certify.small_gain.cells import Cover, cell_count, cover
-from rmpc.certify.small_gain.recursion import MAX_LAGS, DepartureBound, ImpulseBounds, bounds_on
+from rmpc.certify.small_gain.recursion import (
+    MAX_LAGS,
+    DepartureBound,
+    ImpulseBounds,
+    bounds_on,
+    live_inputs,
+)
 from rmpc.certify.small_gain.responses import (
     MAX_SPAN,
     absolute_responses,
     block_norms,
     guessed_orbit,
+    times_orbit,
 )
 from rmpc.model.sets import slices
 from rmpc.support.arrays import Array
@@ -34,8 +42,9 @@ _ONLINE_LAGS = 60  # past about this lag, the online problem sees only a geometr
 _SPAN_ENTRIES = 2**21  # the responses that are followed past the last lag, in all cells together
 _LEAST_PIECES = 4  # cells for delays are no choice, and leave this many for the parameters
 _MOST_DELAY_CELLS = 256  # past this, the shortest constant delays count as varying
-_POWER_OPERATIONS = 2e4  # times the cube of the states: closing a cell exactly, and its powers
-_CELL_OPERATIONS = 2e10  # the work that further cells may cost, about two seconds
+_POWER_OPERATIONS = 1500  # times the cube of the states: closing a cell exactly, and its powers
+_CELL_OPERATIONS = 5e7  # the work that each of an effort's cells may cost, some milliseconds
+_FAIR, _DEAREST = 0.2, 12  # while cuts leave a loop gain above the first, so many times that work
 _STABLE_CELLS, _STABLE_GAIN = 32, 0.25  # outer cells may have a few times the gain of the middle
 _COUPLING = 0.1  # of the whole loop gain counts for the blocks, which may close it in a ring
 _BESIDE_VARYING = 0.2  # cutting stops at this share of the loop gain that no cut can lower
@@ -43,17 +52,25 @@ _BLUR = 0.01  # the share that rounding may add to a typical bound
 _CAUTION = 16.0  # on rounding errors, so that a claim holds on every processor
 
 
-class Proposed(NamedTuple):
-    """A proof, with claims that it supports.
-
-    Attributes:
-        loop_gain: The largest in any cell. The lower it is, the tighter the bounds are. It
-            counts as one where rounding has widened them.
-    """
+@dataclass(frozen=True, eq=False)
+class Proposed:
+    """A proof, with claims that it supports."""
 
     proof: PiecewiseSmallGain
     bounds: ImpulseBounds
-    loop_gain: float
+    gains: "_LoopGains"
+
+    @cached_property
+    def loop_gain(self) -> float:
+        """The largest in any cell, or one if rounding has widened the bounds. Lower is tighter."""
+        cells, proof = self.gains.cells, self.proof
+        horizon = cells.loop.sizes + cells.groups, proof.rate, proof.lags, proof.lags
+        plain, cautious = (
+            proof.rate ** np.arange(proof.lags + 1)
+            @ absolute_responses(cells.systems[0], *horizon, each)[0].sum(axis=2)
+            for each in (0.0, _CAUTION)
+        )
+        return 1.0 if np.median(cautious - (1 + _BLUR) * plain) > 0 else self.gains(1.0)
 
 
 def exact_loop(loop: floating.Loop) -> Loop:
@@ -105,13 +122,11 @@ class _LoopGains:
         if self.slowest > _SLOWEST:
             raise InvalidCertificateError("The centre of a cell is unstable.")
         y, p = slice(n + len(loop.z), None), slice(n + sum(loop.sizes), None)
-        lags, responses = min(n + _steps(self.slowest, _SETTLED), MAX_LAGS), []
-        for system, _ in cells.systems:
-            later = np.tensordot(
-                system[y, :n], guessed_orbit(system[:n, :n], system[:n, p], lags), 1
-            )
-            responses.append(np.concatenate([[system[y, p]], later.swapaxes(0, 1)]))
-        self._responses = block_norms(np.array(responses), cells.groups)
+        lags = min(n + _steps(self.slowest, _SETTLED), MAX_LAGS)
+        M = np.array([system.middle for system in cells.systems])
+        later = times_orbit(M[:, y, :n], guessed_orbit(M[:, :n, :n], M[:, :n, p], lags))
+        responses = np.concatenate([M[:, None, y, p], later.swapaxes(1, 2)], axis=1)
+        self._responses = block_norms(responses, cells.groups)
 
     def matrices(self, rate: float) -> list[Array]:
         """Return the gains from p̃ to p̃ in each cell, for each of the bounds on p̃."""
@@ -135,16 +150,19 @@ def _pieces(gains: _LoopGains, whole: list[int], most: int, cell_gain: float) ->
         b for b, block in enumerate(loop.uncertainty) if cell_count(block, 3) > cell_count(block, 2)
     }
     lags = min(_steps(gains.slowest, _SETTLED), MAX_LAGS)
-    responses = (len(cells.systems[0].middle) - cells.states) * len(loop.sizes) * len(cells.groups)
-    work = lags**2 * responses + _POWER_OPERATIONS * cells.states**3
-    most = min(max(most, _LEAST_PIECES * len(cells.systems)), max(int(_CELL_OPERATIONS / work), 1))
+    inputs = np.count_nonzero(live_inputs(cells))
+    responses = (len(cells.systems[0].middle) - cells.states) * inputs * len(cells.groups)
+    cheap = most * _CELL_OPERATIONS / (lags**2 * responses + _POWER_OPERATIONS * cells.states**3)
+    most = min(max(most, _LEAST_PIECES * len(cells.systems)), _DEAREST * cheap)
     target = max(
         cell_gain, _BESIDE_VARYING * sum(own[b] for b in range(len(own)) if b not in cuttable)
     )
-    while cuttable and sum(own[b] / pieces[b] for b in cuttable) > target:
+    while cuttable and (left := sum(own[b] / pieces[b] for b in cuttable)) > target:
         widest = max(sorted(cuttable), key=lambda b: own[b] / pieces[b])
         pieces[widest] += 1
-        if prod(map(cell_count, loop.uncertainty, pieces)) > most:
+        if prod(map(cell_count, loop.uncertainty, pieces)) > min(
+            most, cheap if left < _FAIR else most
+        ):
             pieces[widest] -= 1
             break
     return pieces
@@ -160,8 +178,8 @@ def _at_best_rate(
     floor = max(gains.slowest, 0.3, float(np.exp(-_FASTEST / (cells.states + memory))))
     width = len(cells.systems) * cells.states * (cells.systems[0].middle.shape[1] - cells.states)
     rates = [floor + share * (1 - floor) for share in _SHARES]
-    rates = [rate for rate in rates if gains(rate) < max(_CLOSEST, (1 + loop_gain) / 2)]
-    for rate in rates[::3]:  # a slow mode may raise the loop gain past the lags seen here
+    fitting = (rate for rate in rates if gains(rate) < max(_CLOSEST, (1 + loop_gain) / 2))
+    for rate in islice(fitting, 0, None, 3):  # a slow mode may add to the loop gain later
         lags = _steps(rate, _SETTLED) + cells.states + 2 * memory
         if rate ** (cells.states + memory + _ONLINE_LAGS) > _SETTLED:
             lags = max(lags, _steps(gains.slowest / rate, _WEIGHTED_TAIL))
@@ -170,24 +188,10 @@ def _at_best_rate(
         span = max(lags, min(wanted, _SPAN_ENTRIES // (width or 1), MAX_SPAN // 2))
         proof = PiecewiseSmallGain(pieces, midway, rate, 2 if brief else lags, span)
         try:
-            bounds = bounds_on(cells, proof, _CAUTION)
-            return Proposed(proof, bounds, 1.0 if _blurred(cells, proof) else loop_gain)
+            return Proposed(proof, bounds_on(cells, proof, _CAUTION), gains)
         except InvalidCertificateError:
             continue
     return None
-
-
-def _blurred(cells: Cover, proof: PiecewiseSmallGain) -> bool:
-    """Tell whether the loop is so ill-conditioned that rounding widens the bounds."""
-    system, powers = cells.systems[0], proof.rate ** np.arange(proof.lags + 1)
-    if not len(cells.loop.z):
-        return False
-    horizon = cells.loop.sizes + cells.groups, proof.rate, proof.lags, proof.lags
-    plain, cautious = (
-        powers @ absolute_responses(system, *horizon, each)[0].sum(axis=2)
-        for each in (0.0, _CAUTION)
-    )
-    return bool(np.median(cautious - (1 + _BLUR) * plain) > 0)
 
 
 def _steps(rate: float, share: float) -> int:

@@ -6,10 +6,12 @@ from rmpc.certify.evidence import weigh_proofs
 from rmpc.certify.loops import open_loop
 from rmpc.certify.records.design import Certificate, Chain, Claim
 from rmpc.certify.records.fields import ensure, instance, magnitudes, symmetric
+from rmpc.model.equations import refuse_equations
 from rmpc.model.plant import Plant
 from rmpc.model.sets import require_set
 from rmpc.model.uncertainty import as_blocks
 from rmpc.standard.sampling.open_loop import open_loop_form
+from rmpc.standard.transfer.check import check_realisation
 from rmpc.support.errors import InputError, InvalidCertificateError, NotCertifiableError
 
 
@@ -24,6 +26,8 @@ def check_certificate(certificate: Certificate) -> None:
     plant = instance("plant", certificate.plant, Plant)
     try:
         blocks = as_blocks(certificate.uncertainty, plant)
+        refuse_equations(plant, "A certificate")
+        check_realisation(plant, blocks)
         require_set("disturbance", certificate.disturbance)
         loop = open_loop(*open_loop_form(plant, blocks, certificate.disturbance))
     except (InputError, NotCertifiableError) as error:

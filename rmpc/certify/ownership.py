@@ -1,7 +1,7 @@
 """Check that a record speaks of a given problem."""
 
 from dataclasses import fields, is_dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from rmpc.model.problem import Problem, first_estimate
 from rmpc.model.sets import Ellipsoid, Set, set_factors, unit_balls
 from rmpc.model.signals import tracked_signals
 from rmpc.standard.sampling.source import continuous_model
+from rmpc.support.arrays import Array
 
 CERTIFICATE = ("plant", "uncertainty", "disturbance")
 SAFETY = (
@@ -25,10 +26,18 @@ DESIGN = tuple(
 )
 """For each kind of record, the parts of a problem that it depends on."""
 
+_SAMPLED, _SEARCHED = 1e-12, 1e-6  # the matrices of transfer functions; where equations rest
 _START = {
     "x0": "x0, which is the first estimate,",
     "u0": "u0, which is the input before the first step,",
 }
+
+
+class _About(NamedTuple):
+    """Numbers that another machine may derive otherwise, by this share of the largest."""
+
+    value: Array
+    share: float
 
 
 def check_ownership(own: Problem, given: Problem, parts: tuple[str, ...]) -> None:
@@ -48,7 +57,12 @@ def _plant(problem: Problem, continuous: bool) -> dict[str, Any]:
     """Return what a plant does. Sampled matrices may round otherwise on another machine."""
     plant = problem.plant
     meaning = {key: getattr(plant, key) for key in (*MATRICES, "dt", "discretised", "dead_time")}
-    meaning |= {f"{signal}_op": operating_point(plant, signal) for signal in "xud"}
+    meaning |= {f"{signal}_op": operating_point(plant, signal) for signal in "xudz"}
+    meaning |= {"transfer": plant.transfer, "equations": plant.equations}
+    if plant.transfer:
+        meaning |= {key: _About(meaning[key], _SAMPLED) for key in MATRICES}
+    if plant.equations:
+        meaning |= {key: _About(meaning[key], _SEARCHED) for key in meaning if key.endswith("_op")}
     model = continuous_model(plant, problem.uncertainty) if continuous else None
     if model is not None:
         n = model.physical
@@ -74,7 +88,9 @@ def _meaning(problem: Problem, part: str) -> Any:
         return first_estimate(problem, None) if problem.measurement else None
     if part == "u0":
         start = operating_point(plant, "u") if value is None else value
-        return start if remembers_inputs(problem) else None
+        return (
+            _About(start, _SEARCHED * bool(plant.equations)) if remembers_inputs(problem) else None
+        )
     if part == "feedback" and value is not None:  # Problem has compared its dt with the plant's
         return {key: getattr(value, key) for key in "ABCD"}
     if part == "measured_disturbance" and value is not None:
@@ -105,6 +121,10 @@ def _difference(a: Any, b: Any, where: str) -> str | None:
     """Return the name of the first place where two values differ."""
     if type(a) is not type(b):
         return where
+    if isinstance(a, _About):
+        slack = a.share * np.abs(a.value).max(initial=0.0)
+        same = a.value.shape == b.value.shape and (np.abs(a.value - b.value) <= slack).all()
+        return None if same else where
     if is_dataclass(a):
         names = [field.name for field in fields(a) if not field.name.endswith("_names")]
         a, b = ({name: getattr(each, name) for name in names} for each in (a, b))

@@ -7,6 +7,7 @@ from rmpc.model.problem import Problem
 from rmpc.model.signals import signal_name
 from rmpc.standard.sampling.gaps import sampling_gap
 from rmpc.standard.sampling.source import continuous_model
+from rmpc.standard.slopes import statements as slopes
 from rmpc.support.digits import up
 
 Statements = tuple[list[str], list[str]]
@@ -42,10 +43,7 @@ def of_design(design: DesignRecord) -> Statements:
         f"{'hard ' * bool(soft)}limits hold at {when}. Whether a start has a plan is "
         "decided at that step.",
         *_sampling(problem),
-        "Where no limit binds, the controller is the LQR, and that loop is robustly stable."
-        if stable
-        else "The cost is that of the nominal plan, which converges; only the tube's gain answers "
-        "disturbances.",
+        *["The linear feedback that acts where no limit binds is robustly stable."] * stable,
     ]
     if design.polytopes is not None:
         proved.append(
@@ -53,16 +51,18 @@ def of_design(design: DesignRecord) -> Statements:
             "limits and leads into the one before. The first is invariant under its gain."
         )
     assumptions = _model(problem)
-    if problem.measurement:
+    if problem.plant.transfer:
+        assumptions.append("The noise stays in its set.")
+    elif problem.measurement:
         assumptions.append("The noise and the error of the first estimate stay in their sets.")
     if known := problem.measured_disturbance:
-        within = "throughout each sample " * (problem.plant.source is not None)
+        within = "throughout each sample " * _flows(problem)
         ahead = f"each of its {known.preview + 1} forecasts" if known.preview else "its measurement"
         assumptions.append(f"d stays in its range, and {within}within forecast_error of {ahead}.")
     if soft:
         assumptions.append(f"The soft limits may give way: {', '.join(soft)}.")
     if problem.offset_free and not stable:
-        assumptions.append("The offset vanishes only if the loop settles, which is not proved.")
+        assumptions.append("The offset vanishes if the estimate of the load settles.")
     return proved, [
         *assumptions,
         *_past_inputs(problem),
@@ -117,8 +117,15 @@ def _well_posed(problem: Problem) -> list[str]:
 
 def _model(problem: Problem) -> list[str]:
     lines = ["The plant is the stated one, and w stays in its set."]
-    if problem.uncertainty:
-        kinds = ", ".join(dict.fromkeys(block.kind for block in problem.uncertainty))
+    transfer = problem.plant.transfer
+    if transfer:
+        lines.append("The plant starts at rest at its operating point, and holds its inputs.")
+        if names := ", ".join(each.name for each in transfer.parameters):
+            lines.append(f"The parameters {names:.200} are constant, and within their bounds.")
+    if problem.plant.equations:
+        lines += slopes.assumptions(problem)
+    if blocks := problem.uncertainty[transfer.blocks if transfer else 0 :]:
+        kinds = ", ".join(dict.fromkeys(block.kind for block in blocks))
         lines.append(f"Δ is in its class ({kinds}) and at rest at the first step.")
     for i, block in enumerate(problem.uncertainty):
         if block._assumption:
@@ -139,6 +146,8 @@ def _model(problem: Problem) -> list[str]:
 
 
 def _sampling(problem: Problem) -> list[str]:
+    if problem.plant.equations:
+        return slopes.statements(problem)
     model = continuous_model(problem.plant, problem.uncertainty)
     if model is None or model.assumed:
         return []
@@ -148,8 +157,16 @@ def _sampling(problem: Problem) -> list[str]:
     ]
 
 
+def _flows(problem: Problem) -> bool:
+    """Tell whether the proof is of a plant in continuous time."""
+    equations = problem.plant.equations
+    return problem.plant.source is not None or bool(equations and equations.continuous)
+
+
 def _when(problem: Problem) -> str:
-    sampled = problem.plant.discretised and not problem.constraints.between_samples
+    sampled = (
+        problem.plant.discretised or _flows(problem)
+    ) and not problem.constraints.between_samples
     return "all sample times" if sampled else "all times"
 
 

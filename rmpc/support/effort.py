@@ -57,12 +57,14 @@ class GainSearchBudget(NamedTuple):
         rounds: Fresh starts of the climb. The first few gain the most.
         least_gain: In score; a round or a further gain that promises less is not worth its time.
         cautions: Gentler terminal feedbacks to try, for starts beside the problem's own.
+        shortfall: In score, of small gain's tube against the guess: up to this, no chain is solved.
     """
 
     evaluations: int
     rounds: int
     least_gain: float
     cautions: int
+    shortfall: float
 
 
 class LowerBudget(NamedTuple):
@@ -107,7 +109,7 @@ EFFORTS = (
             seconds=0.5, tolerance=0.05, basis_tolerance=0.2, tail=0.1,
             cells=8, cell_gain=0.1, least_gain=0.15, entries=2e5,
         ),
-        GainSearchBudget(evaluations=60, rounds=2, least_gain=0.1, cautions=0),
+        GainSearchBudget(evaluations=60, rounds=2, least_gain=0.1, cautions=0, shortfall=1.0),
         LowerBudget(
             candidates=16, rounds=2, patience=1, sweeps=12,
             order=2, tolerance=1e-3, steps=4_000, work=4e6,
@@ -120,7 +122,7 @@ EFFORTS = (
             seconds=20.0, tolerance=2e-3, basis_tolerance=0.02, tail=3e-3,
             cells=36, cell_gain=0.02, least_gain=0.03, entries=2e6,
         ),
-        GainSearchBudget(evaluations=150, rounds=5, least_gain=0.02, cautions=2),
+        GainSearchBudget(evaluations=150, rounds=3, least_gain=0.02, cautions=2, shortfall=0.4),
         LowerBudget(
             candidates=40, rounds=8, patience=2, sweeps=30,
             order=3, tolerance=3e-5, steps=20_000, work=1.5e7,
@@ -133,7 +135,7 @@ EFFORTS = (
             seconds=200.0, tolerance=5e-4, basis_tolerance=5e-3, tail=3e-4,
             cells=256, cell_gain=0.004, least_gain=0.003, entries=1e7,
         ),
-        GainSearchBudget(evaluations=400, rounds=10, least_gain=0.002, cautions=4),
+        GainSearchBudget(evaluations=400, rounds=10, least_gain=0.002, cautions=4, shortfall=0.0),
         LowerBudget(
             candidates=96, rounds=24, patience=6, sweeps=60,
             order=5, tolerance=1e-6, steps=100_000, work=6e7,

@@ -118,7 +118,10 @@ class Adviser:
     def advise(self, longest: int = 0) -> tuple[Advice, str]:
         """Return the advice, and the same in words. Horizons are tried up to the `longest`."""
         problem = self._problem
-        scalable = problem.uncertainty and all(block._scalable for block in problem.uncertainty)
+        equations, blocks = problem.plant.equations, problem.uncertainty
+        scalable = (blocks or (equations and equations.parameters)) and all(
+            b._scalable for b in blocks
+        )
         advice = Advice(
             disturbance_scale=self._scale("disturbance") if problem.plant.nw else None,
             uncertainty_scale=self._scale("uncertainty") if scalable and self._small else None,

@@ -35,7 +35,7 @@ from rmpc.tightening.stability import MARGINS
 from rmpc.tightening.tube import Work, draft_tube
 
 _AS_GUESSED = 0.25  # a proved score this near to its guess shows that the guesses rank gains well
-_AMPLE = 1.0  # with room for this many times the margins, no other way to treat d is tried
+_AMPLE = 1.5  # with room for this many times the margins, no other way to treat d is tried
 _PROBED = (1.0, 3.0)  # how far out along each probe further tubes are asked to serve a start
 _SHORT_DELAY = 5  # channels; on increments a longer delay has wider margins at the origin
 _MOST_PROBED = 10  # states; a larger plant gets further tubes for its own start only
@@ -82,7 +82,7 @@ def design(
                 refusals.append(error)
                 continue
             found.append(((serves_its_start(record), _room(record)), record))
-            if found[-1][0] >= (False, _AMPLE):
+            if found[-1][0] >= (True, _AMPLE):
                 break
         if not found:
             raise refusals[0]
@@ -146,21 +146,30 @@ class Designer:
         self._search = GainSearch(nominal, work.level, answering=answering)
 
     def best(self) -> Draft:
-        """Return the draft with the best score."""
-        search, least_gain = self._search, EFFORTS[self._work.level].gains.least_gain
+        """Return the draft with the best score.
+
+        Chains take most of a design's time. So they wait until small gain, with any of the gains,
+        has fallen clearly short of what was guessed.
+        """
+        search, budget = self._search, EFFORTS[self._work.level].gains
         drafts: list[tuple[float, Draft]] = []
-        failures: list[NotCertifiableError] = []
-        for gains in search.candidates():
-            guess = search.guess(gains) if search.free else 0.0
-            if drafts and guess < max(score for score, _ in drafts) + least_gain:
-                continue
-            try:
-                draft = self._draft(gains, self._work)
-            except NotCertifiableError as error:
-                failures.append(error)
-                continue
-            drafts.append((search.score(draft.tube) if search.free else 0.0, draft))
-            if drafts[-1][0] > guess - _AS_GUESSED or len(drafts) > self._work.level + 1:
+        quick = search.free and self._problem.tube == "linear" and budget.shortfall
+        for chains in (False, True) if quick else (True,):
+            failures, known = list[NotCertifiableError](), len(drafts)
+            for gains in search.candidates():
+                guess = search.guess(gains) if search.free else 0.0
+                if drafts and guess < max(score for score, _ in drafts) + budget.least_gain:
+                    continue
+                try:
+                    draft = self._draft(gains, replace(self._work, chains=chains))
+                except NotCertifiableError as error:
+                    failures.append(error)
+                    continue
+                drafts.append((search.score(draft.tube) if search.free else 0.0, draft))
+                enough = len(drafts) - known > chains * (self._work.level + 1)
+                if enough or drafts[-1][0] > guess - _AS_GUESSED:
+                    break
+            if quick and drafts and drafts[-1][0] > search.promise - budget.shortfall:
                 break
         if not drafts:
             lead = (
@@ -206,7 +215,7 @@ class Designer:
                 tube = fix_margins(tube, draft.bounding, self._search.measure)
             report_progress("Verifying", 0)
             try:
-                check_tube(self._problem, tube)
+                check_tube(self._problem, tube, draft.bounding.shared)
             except InvalidCertificateError as error:
                 refusal = error
             else:

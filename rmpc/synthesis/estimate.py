@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from rmpc.analysis.iqc.selection import spread
-from rmpc.analysis.loop import Loop, spectral_radius
+from rmpc.analysis.loop import Loop, flushed, spectral_radius
 from rmpc.model.uncertainty import Block, StateSpace, place
 from rmpc.support.arrays import Array
 from rmpc.tightening.error_system import ErrorSystem
@@ -22,10 +22,11 @@ from rmpc.tightening.error_system import ErrorSystem
 _MEMBERS = 8  # combinations of extreme members at most: every corner of three parameters
 _LOOP_GAIN = 0.97  # past this the recursion is cut off, and a penalty stands in for it
 _ALIGNED = 0.9  # switching cannot align every sign, as the recursion assumes
-_SETTLING = 256  # lags that a test of stability follows, before a geometric tail
+_LAGS = (32, 256)  # the fewest and most lags of a response, before its geometric tail
+_TAIL = 0.01  # those lags last until the loop has decayed to this
 _WINDOW = 4  # lags over which a tail's size is read, to bridge an oscillation's zeros
 _ILL_POSED = 1e3  # the radius that stands for a singular loop: worse than any unstable one
-_PADDING = 4  # times the length of a response, so that the FFT wraps little of its tail around
+_PADDING = 2  # times the length of a response, so that the FFT wraps little of its tail around
 _PENALTY = 4  # the power of the excess loop gain: steep enough to turn the search back
 
 
@@ -50,10 +51,13 @@ class Members(NamedTuple):
     """Members of a class as linear systems, stacked along a first axis.
 
     Attributes:
-        switching: The np×nq sizes of the gains that are held at their centre in `systems`.
+        p, q: The channels of the gains that can switch, which `systems` holds at their centre.
+        switching: The sizes of those gains, from these q to these p.
     """
 
     systems: StateSpace
+    p: np.ndarray
+    q: np.ndarray
     switching: Array
 
 
@@ -61,6 +65,29 @@ def extreme_members(blocks: tuple[Block, ...]) -> list[Members]:
     """Return some extreme members, then some that leave any switching gains to the recursion."""
     constant, switched = (_members(blocks, switching=each) for each in (False, True))
     return [constant, switched] if switched.switching.any() else [constant]
+
+
+def estimate(system: ErrorSystem, families: list[Members], least_lags: int) -> Estimate:
+    """Guess the bounds of an error system. Its responses are followed for at least so many lags."""
+    loops = [_closed(system.loop, members) for members in families]
+    radius, f = max(loop.radius for loop in loops), np.zeros(1)
+    if radius >= 1:
+        return Estimate(radius, f, f, f, f)
+    lags = _lags(radius, least_lags)
+    for loop, members in zip(loops, families, strict=True):
+        f = np.maximum(f, _switched(_responses(loop, lags), members.switching))
+    growth = f[..., list(system.disturbances)].sum(axis=2).cumsum(axis=0)
+    initial = np.roll(f[..., list(system.initial)].sum(axis=2), -1, axis=0)
+    return Estimate(radius, growth, growth[-1], initial, f[..., list(system.plan)])
+
+
+def guessed_stability(G: Loop, families: list[Members]) -> tuple[bool, bool]:
+    """Tell whether the extreme members are stable, and whether switching seems harmless too."""
+    loops = [_closed(G.with_output(0), members) for members in families]
+    if max(loop.radius for loop in loops) >= 1:
+        return False, False
+    f = _responses(loops[-1], _lags(loops[-1].radius, 2 * len(G.A)))
+    return True, _loop_gain(f, families[-1].switching) < 1
 
 
 def _members(blocks: tuple[Block, ...], *, switching: bool) -> Members:
@@ -78,71 +105,75 @@ def _members(blocks: tuple[Block, ...], *, switching: bool) -> Members:
         picks += [tuple(o[rng.integers(len(o))] for o in options) for _ in range(_MEMBERS - 2)]
     empty = StateSpace.static(np.zeros((0, 0)))
     members = [[block_diag(*parts) for parts in zip(empty, *pick, strict=True)] for pick in picks]
-    return Members(StateSpace(*(np.array(parts) for parts in zip(*members, strict=True))), gains)
+    systems = StateSpace(*(np.array(parts) for parts in zip(*members, strict=True)))
+    p, q = (np.flatnonzero(gains.any(axis=axis)) for axis in (1, 0))
+    return Members(systems, p, q, gains[np.ix_(p, q)])
 
 
-def estimate(system: ErrorSystem, families: list[Members], lags: int) -> Estimate:
-    """Guess the bounds of an error system from its responses over at least `lags` steps."""
-    radius, f = 0.0, np.zeros(1)
-    for members in families:
-        own, response = _responses(system.loop, members, lags)
-        if response is None:
-            return Estimate(own, f, f, f, f)
-        response = _switched(
-            response, members.switching, len(system.signals), len(system.loop.sizes)
-        )
-        radius, f = max(radius, own), np.maximum(f, response)
-    growth = f[..., list(system.disturbances)].sum(axis=2).cumsum(axis=0)
-    initial = np.roll(f[..., list(system.initial)].sum(axis=2), -1, axis=0)
-    return Estimate(radius, growth, growth[-1], initial, f[..., list(system.plan)])
+class _Closed(NamedTuple):
+    """The loops with some members, from v and the switching p to z and the switching q."""
+
+    systems: StateSpace
+    sizes: tuple[int, ...]
+    radius: float
 
 
-def guessed_stability(G: Loop, families: list[Members]) -> tuple[bool, bool]:
-    """Tell whether the extreme members are stable, and whether switching seems harmless too."""
-    silent, loop_gain = G.with_output(0).with_inputs((), np.ones(0)), 0.0
-    for members in families:
-        if (f := _responses(silent, members, _SETTLING)[1]) is None:
-            return False, False
-        loop_gain = max(loop_gain, spectral_radius(f[:, 1:].sum(axis=0) @ members.switching))
-    return True, loop_gain < 1
-
-
-def _responses(G: Loop, members: Members, lags: int) -> tuple[float, Array | None]:
-    """Return the slowest decay, and if it is one the responses of (z, q) to (v, p), by lag."""
-    delta = members.systems
-    n, inputs = len(G.A) + delta.A.shape[1], G.Bv.shape[1]
-    cuts = [len(G.A), n, n + inputs]
-    x, psi, v, switched = np.split(np.eye(n + inputs + G.Bp.shape[1]), cuts)
-    stored = delta.C @ psi + switched
+def _closed(G: Loop, members: Members) -> _Closed:
+    delta, n = members.systems, len(G.A) + members.systems.A.shape[1]
+    identity, inputs = np.eye(n + G.Bv.shape[1] + G.Bp.shape[1]), n + G.Bv.shape[1]
+    identity = identity[:, np.concatenate([np.arange(inputs), inputs + members.p])]
+    x, psi, v = identity[: len(G.A)], identity[len(G.A) : n], identity[n:inputs]
+    stored, sizes = delta.C @ psi + identity[inputs:], G.sizes + (1,) * len(members.p)
+    q = G.Cq @ x + G.Dqp @ stored + G.Dqv @ v
     try:
-        loop = np.eye(len(G.Cq)) - G.Dqp @ delta.D
-        q = np.linalg.solve(loop, G.Cq @ x + G.Dqp @ stored + G.Dqv @ v)
+        q = np.linalg.solve(np.eye(len(G.Cq)) - G.Dqp @ delta.D, q) if G.Dqp.any() else q
         p = stored + delta.D @ q
-        step = np.hstack([G.A @ x + G.Bp @ p + G.Bv @ v, delta.A @ psi + delta.B @ q])
-        radius = float(np.abs(np.linalg.eigvals(step[..., :n])).max())
+        step = np.hstack([G.A @ x + G.Bv @ v + G.Bp @ p, delta.A @ psi + delta.B @ q])
+        radius = spectral_radius(step[..., :n])
     except np.linalg.LinAlgError:
-        radius = _ILL_POSED
-    if radius >= 1:
-        return radius, None
-
-    outputs = np.hstack([G.Cz @ x + G.Dzp @ p + G.Dzv @ v, q])
-    seen, power, count = outputs[..., :n], step[..., :n], outputs.shape[1]
-    while seen.shape[1] < lags * count:
-        seen, power = np.hstack([seen, seen @ power]), power @ power
-    response = np.hstack([outputs[..., n:], seen @ step[..., n:]])[:, :-count]
-    sizes = G.sizes + (1,) * len(switched)
-    f = np.sqrt((response**2 @ np.repeat(np.eye(len(sizes)), sizes, axis=0)).max(axis=0))
-    f = f.reshape(len(f) // count, count, len(sizes))
-    f[-1] = f[-_WINDOW:].max(axis=0) / (1 - radius)  # the last lag stands for the whole tail
-    return radius, f
+        return _Closed(delta, sizes, _ILL_POSED)
+    outputs = np.hstack([G.Cz @ x + G.Dzv @ v + G.Dzp @ p, q[:, members.q]])
+    systems = StateSpace(step[..., :n], step[..., n:], outputs[..., :n], outputs[..., n:])
+    return _Closed(systems, sizes, radius)
 
 
-def _switched(f: Array, gains: Array, signals: int, blocks: int) -> Array:
+def _lags(radius: float, least: int) -> int:
+    """Return a power of two, over which a loop with this radius has about decayed."""
+    wanted = np.clip(np.log(_TAIL) / np.log(max(radius, 0.1)), *_LAGS)
+    return 2 ** int(np.ceil(np.log2(max(wanted, least))))
+
+
+def _responses(loop: _Closed, lags: int) -> Array:
+    """Return the largest response among the members, by lag, output and block of the input."""
+    power, B, C, D = loop.systems
+    (count, rows, n), done = C.shape, 1
+    seen = np.empty((count, lags * rows, n))
+    seen[:, :rows] = C
+    while done < lags:
+        np.matmul(seen[:, : done * rows], power, out=seen[:, done * rows : 2 * done * rows])
+        power, done = flushed(power @ power), 2 * done
+    squares = np.empty((count, lags * rows, B.shape[2]))
+    squares[:, :rows] = D
+    np.matmul(seen[:, :-rows], B, out=squares[:, rows:])
+    squares *= squares
+    if len(loop.sizes) < B.shape[2]:
+        squares = squares @ np.repeat(np.eye(len(loop.sizes)), loop.sizes, axis=0)
+    f = np.sqrt(squares.max(axis=0)).reshape(lags, rows, len(loop.sizes))
+    f[-1] = f[-_WINDOW:].max(axis=0) / (1 - loop.radius)  # the last lag stands for the whole tail
+    return f
+
+
+def _loop_gain(f: Array, gains: Array) -> float:
+    signals, blocks = f.shape[1] - gains.shape[1], f.shape[2] - len(gains)
+    return spectral_radius(f[:, signals:, blocks:].sum(axis=0) @ gains)
+
+
+def _switched(f: Array, gains: Array) -> Array:
     """Close |p| = gains·|q| around absolute responses from (v, p) to (z, q)."""
     if not gains.any():
-        return f[:, :signals, :blocks]
-    loop_gain = np.abs(np.linalg.eigvals(f[:, signals:, blocks:].sum(axis=0) @ gains)).max()
-    excess = max(_ALIGNED * loop_gain / _LOOP_GAIN, 1.0)
+        return f
+    signals, blocks = f.shape[1] - gains.shape[1], f.shape[2] - len(gains)
+    excess = max(_ALIGNED * _loop_gain(f, gains) / _LOOP_GAIN, 1.0)
     F = np.fft.rfft(f, _PADDING * len(f), axis=0)
     by_p = F[..., blocks:] @ gains / excess
     q = np.linalg.solve(

@@ -1,21 +1,23 @@
 """Search for tube gains and observers, on guessed bounds. Each result is certified afresh."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 
 from rmpc.analysis.loop import spectral_radius
-from rmpc.certify.records.design import Tube, tube_feedback
+from rmpc.certify.records.design import Tube
+from rmpc.certify.tubes.tube import bounded_signals
+from rmpc.model.feedback import LinearController, observer_feedback
 from rmpc.support.arrays import Array
 from rmpc.support.effort import EFFORTS, report_progress
 from rmpc.synthesis.estimate import estimate, extreme_members
 from rmpc.synthesis.loop_cost import loop_cost, model_error
-from rmpc.synthesis.measure import Measure
+from rmpc.synthesis.measure import TASK, Measure
 from rmpc.synthesis.starting_gains import Weights, robust_gain
-from rmpc.tightening.error_system import bounded_signals, error_system
+from rmpc.tightening.error_system import OpenErrorSystem
 from rmpc.tightening.nominal import Nominal
 
 _MOST_ENTRIES = 16  # gains with more entries are searched through LQR weights alone
@@ -24,8 +26,13 @@ _QUICK_LMI_STATES = 8  # and past this it waits until other gains have failed
 _LMI_RATES = (0.5, 0.8, 0.93, 0.98, 0.998)  # squared rates of decay to ask of it
 _TIGHT = -1.0  # a score below this says that margins take most of the room, so the LMI may help
 _LOG_WEIGHTS = (-6.0, -3.0, 0.0, 3.0)  # from which the search through LQR weights starts
-_LAGS = (64, 256)  # the fewest and most lags of a guessed response
-_TAIL = 0.003  # those lags last until the LQR loop has decayed to this
+_LARGE = 60  # states of the error system; past this the guesses get fewer as their cost grows
+_SLUGGISH = 10.0  # times the LQR's cost: past this a tube's gain is a poor feedback to fall back on
+_HINGE = 0.25  # the weight of the logarithm of that excess
+_BRISK, _SLOWER = 0.1, 4.0  # a tube may decay so many times slower than this, the LQR or the plant
+_CREEP = (
+    1.5  # the weight of the logarithm of any further slowness: more than the cost can gain by it
+)
 _TOWARDS_LQR = (0.5, 0.15)  # shares of the way from the best gain, if its proof disappoints
 _UNSTABLE = -1e9  # times the radius: below any score, and still a slope to climb
 _FOR_THE_START = 20.0  # the weight of the problem's own task, when its start is all that matters
@@ -61,47 +68,57 @@ class GainSearch:
             self._weights.observer(np.zeros(2)) if self._free_L else L,
         )
         self._model_error = model_error(nominal)
-        decay = np.log(max(spectral_radius(nominal.steady.Phi), 0.1))
-        self._lags = int(np.clip(np.log(_TAIL) / decay, *_LAGS))
+        self._errors, self._guesses = (
+            OpenErrorSystem(problem),
+            dict[tuple[Any, ...], tuple[float, float]](),
+        )
+        states = problem.plant.nx * (1 + bool(problem.measurement))
+        self._evaluations = int(self._budget.evaluations * min(_LARGE / states, 1) ** 2)
 
     @cached_property
     def measure(self) -> Measure:
         """The measure of this problem's tubes."""
         return Measure(self._nominal)
 
-    def guess(self, gains: Gains, **options: float) -> float:
+    def guess(self, gains: Gains, task: float = TASK) -> float:
         """Return the score that these gains are likely to get."""
-        bounds = estimate(error_system(self._nominal.problem, *gains), self._members, self._lags)
-        if bounds.radius >= 1:
-            return _UNSTABLE * bounds.radius
-        return self.measure.of(bounds, q_max=None, **options) - self._log_cost(gains)
+        return self._judged(gains, task)[0]
 
     def score(self, tube: Tube) -> float:
         """Return the score of proved bounds."""
-        return self.measure.of_tube(tube) - self._log_cost(Gains(tube.K, tube.L))
+        return self.measure.of_tube(tube) - self._judged(Gains(tube.K, tube.L), TASK)[1]
 
     def candidates(self) -> Iterator[Gains]:
         """Yield gains to certify: the most promising first, and safer ones after it."""
         if not self.free:
             yield self.plain
             return
-        starts = [self.plain, self._by_weights()]
-        score, small = max(map(self.guess, starts)), self._nominal.plant.nx <= _QUICK_LMI_STATES
-        if score <= _UNSTABLE or (small and (score < _TIGHT or self._answering)):
-            starts += self._robust
-        best = self._improved(max(starts, key=self.guess), self.guess)
+        best = self._best
         yield best
         # The guesses err on the low side, most of all for a loop with little damping.
         for share in _TOWARDS_LQR:
             yield Gains(best.K + share * (self.plain.K - best.K), best.L)
         yield self.plain
-        yield starts[1]
+        yield self._by_weights
         for safe in self._robust:
             yield from (Gains((best.K + safe.K) / 2, best.L), safe)
+
+    @property
+    def promise(self) -> float:
+        """The guess for the best gains."""
+        return self.guess(self._best)
 
     def for_the_start(self, gains: Gains) -> Gains:
         """Return gains that leave the most room for the problem's own task."""
         return self._improved(gains, lambda each: self.guess(each, task=_FOR_THE_START))
+
+    @cached_property
+    def _best(self) -> Gains:
+        starts = [self.plain, self._by_weights]
+        score, small = max(map(self.guess, starts)), self._nominal.plant.nx <= _QUICK_LMI_STATES
+        if score <= _UNSTABLE or (small and (score < _TIGHT or self._answering)):
+            starts += self._robust
+        return self._improved(max(starts, key=self.guess), self.guess)
 
     @cached_property
     def _robust(self) -> list[Gains]:
@@ -112,25 +129,63 @@ class GainSearch:
         gains = [Gains(K, self.plain.L) for K in found if K is not None]
         return sorted(gains, key=self.guess, reverse=True)[:2]
 
-    def _log_cost(self, gains: Gains) -> float:
-        """Return the log of the LQ cost of w and Δ, half as noise and half held, if that counts."""
-        if not self._answering:
+    def _law(self, gains: Gains) -> LinearController:
+        problem, G = self._nominal.problem, self._nominal.plant
+        if problem.measurement and gains.L is not None:
+            return observer_feedback(G.A, G.Bu, problem.measurement.C, gains.K, gains.L)
+        return problem.feedback or LinearController(D=gains.K)
+
+    def _judged(self, gains: Gains, task: float) -> tuple[float, float]:
+        """Return the guessed score, and the penalty within it."""
+        key = (task, *(each.tobytes() for each in gains if each is not None))
+        if key not in self._guesses:
+            law, echo = self._law(gains), 2 * self._nominal.lines.length
+            bounds = estimate(self._errors.closed(law), self._members, echo)
+            self._guesses[key] = _UNSTABLE * bounds.radius, 0.0
+            if bounds.radius < 1:
+                penalty = self._penalty(law, bounds.radius)
+                self._guesses[key] = self.measure.of(bounds, task=task) - penalty, penalty
+        return self._guesses[key]
+
+    def _penalty(self, law: LinearController, radius: float) -> float:
+        """Return what being a poor feedback counts for. A loop that swings falls back on it."""
+        if self._answering:  # the cost of a held error would breed a slow integrator
+            return self._log_cost(law) + _CREEP * max(np.log(self._least_decay / (1 - radius)), 0.0)
+        if not self._nominal.problem.uncertainty:
             return 0.0
-        law = tube_feedback(self._nominal.problem, *gains, self._nominal.center)
+        return _HINGE * max(self._log_cost(law) - self._sluggish, 0.0)
+
+    @cached_property
+    def _least_decay(self) -> float:
+        loops = self._nominal.steady.Phi, self._nominal.plant.A
+        decays = [decay for A in loops if (decay := 1 - spectral_radius(A)) > 1e-6]
+        return min(_BRISK, *decays) / _SLOWER
+
+    @cached_property
+    def _sluggish(self) -> float:
+        return self._log_cost(self._law(self.plain)) + np.log(_SLUGGISH)
+
+    def _log_cost(self, law: LinearController) -> float:
+        """Return the log of the LQ cost of w and Δ, half as noise and half held."""
         white, held, noise = loop_cost(self._nominal, law, self._model_error)
         return float(np.log([white + noise + 1e-300, held + white + noise + 1e-300]).mean())
 
+    @cached_property
     def _by_weights(self) -> Gains:
-        def gains(logs: Array) -> Gains:
+        @cache
+        def gains(*values: float) -> Gains:
+            logs = np.array(values)
             K = self._weights.gain(logs[:3]) if self._free_K else None
             L = self._weights.observer(logs[-2:]) if self._free_L else self.plain.L
             return Gains(self.plain.K if K is None else K, L)
 
         size = 3 * self._free_K + 2 * self._free_L
         starts = [np.full(size, level) for level in _LOG_WEIGHTS]
-        start = max(starts, key=lambda logs: self.guess(gains(logs)))
-        evaluations = self._budget.evaluations // 2
-        return gains(_climb(lambda v: self.guess(gains(v)), start, np.full(size, 2.0), evaluations))
+        start = max(starts, key=lambda logs: self.guess(gains(*logs)))
+        evaluations = self._evaluations // 2
+        return gains(
+            *_climb(lambda v: self.guess(gains(*v)), start, np.full(size, 2.0), evaluations)
+        )
 
     def _entries(self, gains: Gains) -> tuple[Array, Array]:
         """Return the free entries of the gains, and a step for each."""
@@ -156,7 +211,7 @@ class GainSearch:
 
         best, reached = start, score(start)
         for _ in range(self._budget.rounds * (len(self._entries(start)[0]) <= _MOST_ENTRIES)):
-            evaluations = self._budget.evaluations // 3
+            evaluations = self._evaluations // 3
             best = gains(_climb(lambda v: score(gains(v)), *self._entries(best), evaluations))
             before, reached = reached, score(best)
             if reached < before + self._budget.least_gain:
@@ -168,7 +223,7 @@ def _climb(score: Callable[[Array], float], start: Array, steps: Array, evaluati
     """Maximise by Nelder and Mead's method, which needs no gradient of the many maxima inside."""
     report_progress("Searching for tube gains", 0)
     simplex = np.vstack([0 * start, np.eye(len(start))])
-    options: dict[str, Any] = {"initial_simplex": simplex, "xatol": 0.05, "fatol": 1e-3}
+    options: dict[str, Any] = {"initial_simplex": simplex, "xatol": 0.3, "fatol": 1e-3}
     options["maxfev"] = evaluations * max(1, len(start) // 3)
     # Scores are rounded, so that their last bits cannot decide between points that tie.
     found = minimize(

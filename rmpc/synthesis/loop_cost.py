@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rmpc.analysis.iqc.selection import spread
-from rmpc.analysis.loop import gramian, spectral_radius
+from rmpc.analysis.loop import gramian
 from rmpc.model.feedback import LinearController
 from rmpc.model.sets import unit_balls
 from rmpc.model.signals import measured_matrix, reference_size, stage_weight
@@ -32,16 +32,15 @@ def model_error(nominal: Nominal) -> Array:
         np.zeros(reference_size(problem)) if first is None else first, nominal.drift
     )
     C, D, offset = nominal.outputs([])
-    q = np.abs(C @ x + D @ (steady.K @ x + theta) + offset) + _TYPICAL_Q * nominal.output_sizes([])
+    q = np.abs(C @ x + D @ (steady.K @ x + theta) + offset) * ~nominal.anchored
+    q += _TYPICAL_Q * nominal.output_sizes([])
     return np.hstack([nominal.pushes, nominal.plant.Bp * (spread(problem.uncertainty) @ q)])
 
 
 def loop_cost(nominal: Nominal, law: LinearController, pushes: Array) -> LoopCost:
-    """Return the costs under these pushes on x+; infinite if the loop is unstable."""
+    """Return the costs under these pushes on x+, for a loop that is stable."""
     problem, G, C = nominal.problem, nominal.plant, measured_matrix(nominal.problem)
     A = np.block([[G.A + G.Bu @ law.D @ C, G.Bu @ law.C], [law.B @ C, law.A]])
-    if spectral_radius(A) >= 1:
-        return LoopCost(np.inf, np.inf, np.inf)
     stage, pushes = stage_weight(problem), np.pad(pushes, [(0, len(law.A)), (0, 0)])
     signals = np.vstack([np.eye(G.nx, len(A)), np.hstack([law.D @ C, law.C])])
     W = signals.T @ stage @ signals

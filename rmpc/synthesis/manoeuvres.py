@@ -16,6 +16,7 @@ _DEPTHS = (0.5, 0.25, 0.1, 0.02, 0.0)  # of a limit's size: how far inside it th
 _AT_A_LIMIT = 0.01  # of its size: how far inside a limit a set-point beyond it is put
 _SATURATED = 2.0  # a probe starts this many times as far out as the LQR alone could
 _SHORTENING = 1e3  # the price of shortening a manoeuvre that cannot be made, against its moves
+_REPLANNED = 0.1  # of a manoeuvre: how far one plan differs from the last, on an anchored channel
 _MOST_SET_POINTS = 6
 _ROUNDS = 20  # in which broken rows are added
 
@@ -83,7 +84,7 @@ class Manoeuvres:
     def _rest(self, theta: Array) -> Manoeuvre:
         x = self._steady.by_theta @ theta + self._steady.by_drift @ self._nominal.drift
         y = self._H @ x + self._D @ theta + self._offset
-        return Manoeuvre(x, *np.split(y, [self._count]))
+        return Manoeuvre(x, y[: self._count], y[self._count :] * ~self._nominal.anchored)
 
     def _inside(self, theta: Array, depth: float) -> Array | None:
         """Return the nearest steady state that lies so deep inside the limits, if there is one."""
@@ -145,5 +146,6 @@ class Manoeuvres:
                 break
             v = np.r_[found[0], 1.0]
         z, q = np.split(response @ v, [count], axis=1)
+        q = np.where(self._nominal.anchored, _REPLANNED * q, q)
         start = rest.start + (1 - v[-2] / _SHORTENING) * (start - rest.start)
         return Manoeuvre(start, np.minimum(rest.z + z, self.bounds), rest.q + q)

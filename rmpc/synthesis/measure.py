@@ -3,17 +3,17 @@
 import numpy as np
 
 from rmpc.certify.records.design import Tube, extend
+from rmpc.certify.tubes.tube import bounded_signals
 from rmpc.mpc.limits.check import can_reset
 from rmpc.support.arrays import Array
 from rmpc.synthesis.estimate import Estimate
 from rmpc.synthesis.loop_cost import model_error
 from rmpc.synthesis.manoeuvres import STEPS, Manoeuvres
-from rmpc.tightening.error_system import bounded_signals
 from rmpc.tightening.margins import steady_gains
 from rmpc.tightening.nominal import Nominal, regulates
 
 _REGION = 2.0  # the weight of the probes
-_TASK = 2.0  # and of the problem's own manoeuvres, against the room that is left at rest
+TASK = 2.0  # and of the problem's own manoeuvres, against the room that is left at rest
 _AT_REST = 4.0  # and of a set-point out of reach, which costs for as long as it lasts
 _WANDERING = 0.02  # keeps the error of a state without limits from growing for no gain
 _NEAR = 0.01  # of its size: a set-point nearer to a limit counts as this near
@@ -65,7 +65,7 @@ class Measure:
             table, f = np.minimum(table + f[:-1].cumsum(axis=0) @ tube.q_max, margin), 0 * f
         return self.of(Estimate(0.0, table, margin, np.transpose(initial), f), q_max=tube.q_max)
 
-    def of(self, bounds: Estimate, *, q_max: Array | None = None, task: float = _TASK) -> float:
+    def of(self, bounds: Estimate, *, q_max: Array | None = None, task: float = TASK) -> float:
         """Return the score of some bounds. `task` is the weight of the problem's own manoeuvres."""
         work, total = (
             self.manoeuvres,

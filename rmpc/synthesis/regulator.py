@@ -16,7 +16,7 @@ from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError, InvalidCertificateError, NotCertifiableError
 from rmpc.synthesis.estimate import extreme_members, guessed_stability
 from rmpc.synthesis.loop_cost import loop_cost, model_error
-from rmpc.tightening.error_system import error_system
+from rmpc.tightening.error_system import OpenErrorSystem
 from rmpc.tightening.lqr import kalman_gain
 from rmpc.tightening.nominal import Nominal
 from rmpc.tightening.stability import prove_stable
@@ -37,13 +37,11 @@ def find_regulator(nominal: Nominal) -> tuple[Regulator, bool]:
     No limit rests on that, so guesses may choose, and a proof gets one cheap attempt.
     """
     problem, K = nominal.problem, nominal.lqr()[0]
-    seen = problem.measurement and replace(problem.measurement, L=None)
     rates, filters = _LOAD_RATES if problem.offset_free else (0.0,), list(_filters(nominal))
-    members, doubtful = extreme_members(problem.uncertainty), []
+    members, errors, doubtful = extreme_members(problem.uncertainty), OpenErrorSystem(problem), []
     for L, rate in product(filters, rates):
         found = _regulator(nominal, L, rate)
-        law = _law(nominal, K, found)
-        system = error_system(replace(problem, K=None, feedback=law, measurement=seen), law.D)
+        system = errors.closed(_law(nominal, K, found))
         at_extremes, switching_too = guessed_stability(system.loop, members)
         if not at_extremes:
             continue

@@ -24,9 +24,16 @@ class Room(NamedTuple):
 
 
 def steady_room(
-    online: OnlineProblem, tracking: bool, cap: float = 2.0, at: Array | None = None
+    online: OnlineProblem,
+    tracking: bool,
+    cap: float = 2.0,
+    at: Array | None = None,
+    reserve: Array | float = 0.0,
 ) -> Room:
-    """Return the room at the best steady state if tracking, or else `at` one θ; zero by default."""
+    """Return the room at the best steady state if tracking, or else `at` one θ; zero by default.
+
+    `reserve` is added to the steady margin of each limited signal.
+    """
     nq, hard = online.problem.plant.nq, np.isfinite(online.ceiling[-1])
     if not hard.any():
         return Room(cap, [])
@@ -34,7 +41,8 @@ def steady_room(
     steady_q = np.arange(len(online.q_index) - nq, len(online.q_index))
     q, scale, limits = steady[online.q_index[steady_q]], online.scale[hard], np.flatnonzero(hard)
     gains = online.widths.linear[online.width_index[-1, hard]][:, steady_q]
-    margin = np.maximum(online.margin[-1, online.columns[hard]], 1e-9 * scale)
+    gains = gains * ~online.nominal.anchored
+    margin = np.maximum((online.margin[-1] + reserve)[online.columns[hard]], 1e-9 * scale)
     allowed = (online.ceiling[-1] - 2 * online.back_off[-1])[hard] - z[:, -1]
     # The variables are θ, |q_s| and the factor.
     rows = [np.column_stack([z[:, :-1], gains, margin]) / scale[:, None]]

@@ -5,11 +5,11 @@ import numpy as np
 from rmpc.analysis.iqc.selection import spread
 from rmpc.analysis.solvers.affine import Affine, form
 from rmpc.analysis.solvers.program import ConicProgram
+from rmpc.certify.tubes.tube import bounded_signals
 from rmpc.model.sets import slices, unit_balls
 from rmpc.model.signals import stage_weight
 from rmpc.model.uncertainty import place
 from rmpc.support.arrays import Array
-from rmpc.tightening.error_system import bounded_signals
 from rmpc.tightening.lqr import kalman_gain, riccati_gain
 from rmpc.tightening.nominal import Nominal
 

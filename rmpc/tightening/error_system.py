@@ -6,7 +6,9 @@ import numpy as np
 
 from rmpc.analysis.loop import Loop
 from rmpc.certify.records.design import tube_feedback
+from rmpc.certify.tubes.tube import bounded_signals
 from rmpc.model.constraints import Signal
+from rmpc.model.feedback import LinearController
 from rmpc.model.plant import Plant
 from rmpc.model.sets import slices, unit_balls
 from rmpc.model.signals import measured_matrix, signal_rows
@@ -39,46 +41,54 @@ class ErrorSystem:
         )
 
 
-def bounded_signals(problem: StandardForm) -> list[Signal]:
-    """Return the constrained signals, then the other measured ones, which watch the tube."""
-    kind, count = "y" if problem.measurement else "x", len(measured_matrix(problem))
-    constrained = [limit.signal for limit in problem.limits]
-    return list(dict.fromkeys(constrained + [Signal(kind, i) for i in range(count)]))
+class OpenErrorSystem:
+    """The error system before any feedback, so that many can be tried on it."""
+
+    def __init__(self, problem: StandardForm) -> None:
+        plant, center, C = problem.plant, center_gain(problem.uncertainty), measured_matrix(problem)
+        self._uncertainty, self._signals = problem.uncertainty, bounded_signals(problem)
+        sets = [unit_balls(problem.disturbance, plant.nw)]
+        if problem.measurement:
+            sets.append(unit_balls(problem.measurement.noise, len(C)))
+            sets.append(unit_balls(problem.measurement.initial_error, plant.nx))
+        factors = [balls.factor for balls in sets]
+        factors += [np.zeros((len(C), 0)), np.zeros((plant.nx, 0))][len(sets) - 1 :]
+
+        widths = [plant.nx, plant.np, *(f.shape[1] for f in factors), plant.nq, plant.nu]
+        e, p, *v, q_plan, u = np.split(np.eye(sum(widths)), np.cumsum(widths[:-1]))
+        w, noise, initial = (factor @ block for factor, block in zip(factors, v, strict=True))
+        y, off_plan = C @ e + noise, p - center @ q_plan
+        Cx, Du, Dp, Dw = signal_rows(problem, self._signals)
+        z = Cx @ e + Du @ u + Dp @ off_plan + Dw @ w
+        for row, (kind, entry) in enumerate(self._signals):
+            if kind == "y":
+                z[row] = y[entry]
+        q = plant.Cq @ e + plant.Dqu @ u + plant.Dqp @ off_plan + plant.Dqw @ w + q_plan
+        e_next = plant.A @ e + plant.Bu @ u + plant.Bp @ off_plan + plant.Bw @ w + initial
+        self._free, self._by_u = np.hsplit(np.vstack([e_next, q, z]), [-plant.nu])
+        self._y, self._nx, self._np, self._nq = y[:, : -plant.nu], plant.nx, plant.np, plant.nq
+
+        self._sizes = tuple(n for balls in sets for n in balls.sizes) + (1,) * plant.nq
+        counts = [sum(len(s.sizes) for s in part) for part in (sets[:2], sets[2:])] + [plant.nq]
+        self._groups = [tuple(range(at.start, at.stop)) for at in slices(counts)]
+
+    def closed(self, feedback: LinearController) -> ErrorSystem:
+        """Return the loop with this feedback from y to u, whose states follow the plant's."""
+        nx, n = self._nx, self._nx + len(feedback.A)
+        rows = self._free + self._by_u @ (feedback.D @ self._y)
+        if n > nx:
+            rows = np.vstack([rows[:nx], feedback.B @ self._y, rows[nx:]])
+            by_xi = self._by_u @ feedback.C
+            by_xi = np.vstack([by_xi[:nx], feedback.A, by_xi[nx:]])
+            rows = np.hstack([rows[:, :nx], by_xi, rows[:, nx:]])
+        outputs = slice(n), slice(n, n + self._nq), slice(n + self._nq, None)
+        inputs = slice(n), slice(n, n + self._np), slice(n + self._np, None)
+        A, Bp, Bv, Cq, Dqp, Dqv, Cz, Dzp, Dzv = (rows[i, j] for i in outputs for j in inputs)
+        loop = Loop(A, Bp, Bv, Cq, Dqp, Dqv, Cz, Dzp, Dzv, self._sizes, self._uncertainty)
+        return ErrorSystem(loop, self._signals, *self._groups)
 
 
 def error_system(problem: StandardForm, K: Array, L: Array | None = None) -> ErrorSystem:
     """Close the plant with the tube's feedback."""
-    plant, center, C = problem.plant, center_gain(problem.uncertainty), measured_matrix(problem)
-    feedback, signals = tube_feedback(problem, K, L, center), bounded_signals(problem)
-    sets = [unit_balls(problem.disturbance, plant.nw)]
-    if problem.measurement:
-        sets.append(unit_balls(problem.measurement.noise, len(C)))
-        sets.append(unit_balls(problem.measurement.initial_error, plant.nx))
-    factors = [balls.factor for balls in sets]
-    factors += [np.zeros((len(C), 0)), np.zeros((plant.nx, 0))][len(sets) - 1 :]
-
-    widths = [plant.nx, len(feedback.A), plant.np, *(f.shape[1] for f in factors), plant.nq]
-    identity = np.eye(sum(widths))
-    e, xi, p, *v, q_plan = (identity[at] for at in slices(widths))
-    w, noise, initial = (factor @ block for factor, block in zip(factors, v, strict=True))
-    y, off_plan = C @ e + noise, p - center @ q_plan
-    u = feedback.C @ xi + feedback.D @ y
-
-    Cx, Du, Dp, Dw = signal_rows(problem, signals)
-    z = Cx @ e + Du @ u + Dp @ off_plan + Dw @ w
-    for row, (kind, entry) in enumerate(signals):
-        if kind == "y":
-            z[row] = y[entry]
-    q = plant.Cq @ e + plant.Dqu @ u + plant.Dqp @ off_plan + plant.Dqw @ w + q_plan
-    e_next = plant.A @ e + plant.Bu @ u + plant.Bp @ off_plan + plant.Bw @ w + initial
-    state_next = np.vstack([e_next, feedback.A @ xi + feedback.B @ y])
-
-    cuts = np.cumsum([len(state_next), plant.np])
-    A, Bp, Bv = np.split(state_next, cuts, axis=1)
-    Cq, Dqp, Dqv = np.split(q, cuts, axis=1)
-    Cz, Dzp, Dzv = np.split(z, cuts, axis=1)
-    sizes = tuple(n for balls in sets for n in balls.sizes) + (1,) * plant.nq
-    counts = [sum(len(s.sizes) for s in sets[:2]), sum(len(s.sizes) for s in sets[2:]), plant.nq]
-    groups = (tuple(range(at.start, at.stop)) for at in slices(counts))
-    loop = Loop(A, Bp, Bv, Cq, Dqp, Dqv, Cz, Dzp, Dzv, sizes, problem.uncertainty)
-    return ErrorSystem(loop, signals, *groups)
+    feedback = tube_feedback(problem, K, L, center_gain(problem.uncertainty))
+    return OpenErrorSystem(problem).closed(feedback)

@@ -43,6 +43,7 @@ class BoundSettings:
         shared: The impulse bounds of proofs that serve all signals.
         needs: The chains to solve for each signal; by default all.
         tail, long_lookback: If given, one long chain that ends in `tail` bounds all impulses.
+        dead_time: A long one, whose echoes no geometric tail would fit.
     """
 
     system: ErrorSystem
@@ -57,6 +58,7 @@ class BoundSettings:
     needs: tuple[Needs, ...] | None = None
     tail: Tail | None = None
     long_lookback: int = 0
+    dead_time: int = 0
 
     def impulse_chains(self, row: int) -> list[Chain]:
         """Return the impulse chains that one signal needs."""
@@ -150,7 +152,7 @@ def bound_signal(bounding: BoundSettings, row: int) -> SignalBound:
         bounding = replace(bounding, settings=short, tolerance=None)
     proofs: list[Chain | Series] = []
     energy, energy_rate = np.zeros((0, len(system.plan))), 0.0
-    if not loop.uncertainty and loop.sizes:
+    if not loop.uncertainty and loop.sizes and not bounding.shared:
         proofs.append(impulse_series(loop))
     proofs += bounding.impulse_chains(row)
     impulses = _Impulses.of(loop, proofs)
@@ -173,7 +175,7 @@ def bound_signal(bounding: BoundSettings, row: int) -> SignalBound:
 
     margin = min(steady, OUTWARD * float(impulses.sums[list(system.disturbances)].sum()))
     growth = OUTWARD * impulses.table(system.disturbances, _LONGEST_GROWTH).sum(axis=1).cumsum()
-    head, rate = impulses.head(system.initial + system.plan)
+    head, rate = impulses.head(system.initial + system.plan, _LONGEST_HEAD + 2 * bounding.dead_time)
     initial, impulse = np.split(head, [len(system.initial)], axis=1)
     return SignalBound(
         signal=system.signals[row],
@@ -234,24 +236,24 @@ class _Impulses:
         columns = [extend(*self.heads[b], lags) for b in blocks]
         return np.array(columns).reshape(len(blocks), lags).T
 
-    def head(self, blocks: tuple[int, ...]) -> tuple[Array, float]:
+    def head(self, blocks: tuple[int, ...], longest: int) -> tuple[Array, float]:
         """Return a short head with one rate for these blocks: each lag costs an online row."""
         if not blocks:
             return np.zeros((1, 0)), 0.0
         rate = max(self.heads[b][1] for b in blocks)
         table = self.table(blocks, max(len(self.heads[b][0]) for b in blocks))
         # A slower tail can be the smaller one, where a long head is cut short.
-        cut = [_cut_short(table, rate + share * (1 - rate)) for share in _SLOWER_TAILS]
+        cut = [_cut_short(table, rate + share * (1 - rate), longest) for share in _SLOWER_TAILS]
         sums = [series_sum(*each).sum() for each in cut]
         return next(c for c, s in zip(cut, sums, strict=True) if s <= (1 + _HEAD_SLACK) * min(sums))
 
 
-def _cut_short(table: Array, rate: float) -> tuple[Array, float]:
+def _cut_short(table: Array, rate: float, longest: int) -> tuple[Array, float]:
     """Return the first rows of a table, then one from which this rate covers the rest."""
     envelope = table.copy()
     for lag in range(len(table) - 2, -1, -1):
         envelope[lag] = np.maximum(table[lag], OUTWARD * envelope[lag + 1] / rate)
     with_tail_from = table.cumsum(axis=0) - table + envelope / (1 - rate)
     good = (with_tail_from <= (1 + _HEAD_SLACK) * with_tail_from[-1]).all(axis=1)
-    last = min(max(int(np.argmax(good)), 1), _LONGEST_HEAD)
+    last = min(max(int(np.argmax(good)), 1), longest)
     return np.vstack([table[:last], envelope[last]]), rate

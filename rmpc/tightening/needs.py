@@ -49,8 +49,6 @@ def chains_needed(
     The other signals only watch the tube, so any fair bound will do for them.
     """
     rows, loop = range(len(system.signals)), system.loop
-    if not loop.uncertainty:
-        return (Needs(),) * len(rows)
     best = min(shared, key=lambda found: found.loop_gain, default=None)
     fair = best is not None and best.loop_gain <= _WEAK_LOOP
     watching = Needs() if fair else Needs((tuple(range(len(loop.sizes))),), rough=True)

@@ -11,6 +11,7 @@ from rmpc.model.sets import unit_balls
 from rmpc.model.signals import signal_rows, stage_weight
 from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array
+from rmpc.tightening.delay_lines import DelayLines
 from rmpc.tightening.lqr import lqr
 from rmpc.tightening.sizes import signal_sizes
 from rmpc.tightening.steady_states import SteadyStates
@@ -42,6 +43,17 @@ class Nominal:
     def pushes(self) -> Array:
         """What the rest of w adds to x+, with a column per entry of its unit balls."""
         return self.plant.Bw @ unit_balls(self.problem.disturbance, self.plant.nw).factor
+
+    @cached_property
+    def lines(self) -> DelayLines:
+        """The states that hold past inputs."""
+        return DelayLines.of(self.plant)
+
+    @cached_property
+    def anchored(self) -> np.ndarray:
+        """The channels of q that the controller measures from its last plan: zero at rest."""
+        terms = self.problem.terms
+        return np.zeros(self.plant.nq, bool) if terms is None else np.asarray(terms.anchored)
 
     def outputs(self, signals: list[Signal]) -> tuple[Array, Array, Array]:
         """Return (C, D, offset) of the signals followed by q, as C x + D u + offset."""

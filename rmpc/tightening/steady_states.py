@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from rmpc.analysis.loop import flushed
 from rmpc.model.signals import stage_weight, tracked_matrix
 from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array
@@ -79,10 +80,14 @@ class SteadyStates:
 
 def peaks(Phi: Array, H: Array, starts: Array, offset: Array | float = 0.0) -> Array:
     """Return about the largest |offset + H Φᵏ·start| over k, for each row and each start."""
+    if len(H) < starts.shape[1] and not np.any(offset):
+        return peaks(Phi.T, starts.T, H.T).T
     peak, power = np.abs(offset + H @ starts), Phi
     for doubling in range(24):  # every step at first, then ever longer strides
+        steps = [starts]
         for _ in range(max(len(Phi), 32) if not doubling else 4):
-            starts = power @ starts
-            peak = np.maximum(peak, np.abs(offset + H @ starts))
-        power = power @ power
-    return peak
+            steps.append(power @ steps[-1])
+        peak, starts = np.maximum(peak, np.abs(offset + H @ np.array(steps)).max(axis=0)), steps[-1]
+        if not (power := flushed(power @ power)).any():
+            break
+    return np.maximum(peak, np.abs(offset))

@@ -11,6 +11,8 @@ from rmpc.certify.records.design import Combination, Terminal
 from rmpc.model.constraints import Signal
 from rmpc.model.signals import stage_weight
 from rmpc.support.arrays import Array
+from rmpc.support.limits import MAX_HORIZON
+from rmpc.tightening.delay_lines import sparse_box, typical_offsets
 from rmpc.tightening.nominal import Nominal
 
 _DECAY = 0.03  # the terminal steps shrink any distance from the steady state to this share
@@ -23,6 +25,12 @@ _WORST_SPLIT = 1e5  # the condition of a split that rounding still leaves invari
 _SHAPED = 8  # up to so many modes, the signals' own rows shape a set: it then takes few of them
 _LOOSEST = 1e3  # the factor by which a box may be widened for modes that the signals barely see
 _GIVEN_UP = 0.02  # the share of the slowest mode's decay that the proof of invariance keeps spare
+_WIDENING = (
+    0.1  # the share by which that may widen the box from one end of a delay line to the other
+)
+_NEGLIGIBLE = (
+    1e-14  # of the largest multiplier in its row; the verifier accounts for what is left out
+)
 
 Rows = list[dict[int, float]]
 
@@ -47,14 +55,18 @@ def terminal_ingredients(nominal: Nominal, signals: list[Signal], K: Array) -> T
     H, x_size, size = C + D @ K, nominal.sizes[0], nominal.output_sizes(signals)
     width = len(signals) * max(G.nq, G.nu)
     most = int(np.clip(np.sqrt(_MOST_ENTRIES / width) - problem.horizon, 10, _MOST_STEPS))
-    bases = [x_size[:, None] * V for V in _groups(Phi * x_size / x_size[:, None], most)]
-    cuts = np.cumsum([V.shape[1] for V in bases])[:-1]
-    projections = np.split(np.linalg.inv(np.hstack(bases)), cuts)
-    blocks = [W @ Phi @ V for W, V in zip(projections, bases, strict=True)]
-    sets = [
-        _invariant_set(block, H @ V, size, V / x_size[:, None])
-        for block, V in zip(blocks, bases, strict=True)
-    ]
+    if nominal.lines.length:
+        bases = projections = [np.eye(G.nx)]
+        blocks, sets = [Phi], [_delayed_set(nominal, Phi, H)]
+    else:
+        bases = [x_size[:, None] * V for V in _groups(Phi * x_size / x_size[:, None], most)]
+        cuts = np.cumsum([V.shape[1] for V in bases])[:-1]
+        projections = np.split(np.linalg.inv(np.hstack(bases)), cuts)
+        blocks = [W @ Phi @ V for W, V in zip(projections, bases, strict=True)]
+        sets = [
+            _invariant_set(block, H @ V, size, V / x_size[:, None])
+            for block, V in zip(blocks, bases, strict=True)
+        ]
 
     # The boxes come first, so that the first rows of F are invertible.
     rows = [(g, i) for g, each in enumerate(sets) for i in range(len(each.F))]
@@ -79,7 +91,9 @@ def terminal_ingredients(nominal: Nominal, signals: list[Signal], K: Array) -> T
     strict = 1e-9 * np.diag(x_size**-2) * (x_size @ np.abs(stage) @ x_size or 1.0)
     P = gramian(Phi.T, stage + strict + 1e-11 * np.diag(np.diag(gramian(Phi.T, stage))))
     steps = problem.terminal_steps
-    if steps is None:
+    if steps is None and nominal.lines.length:
+        steps = _delayed_steps(nominal, Phi, F * (support[:, 0] / size).max(), most)
+    elif steps is None:
         steps = max(
             _steps(block, each.F[: len(block)], most)
             for g, (block, each) in enumerate(zip(blocks, sets, strict=True))
@@ -120,18 +134,57 @@ def _invariant_set(Phi: Array, H: Array, size: Array, state: Array) -> _Set:
     box, inverse = box / loosen, inverse * loosen
     own = np.flatnonzero((np.abs(unit @ inverse).sum(axis=1) > 1) & (1 < len(Phi) <= _SHAPED))
 
-    F, successors = [*box, *unit[own]], Rows()
+    return _completed(
+        Phi, H, np.vstack([box, unit[own]]), contraction, dict(zip(own, size[own], strict=True))
+    )
+
+
+def _delayed_set(nominal: Nominal, Phi: Array, H: Array) -> _Set:
+    """Return a set whose size is linear in a long dead time."""
+    decay = min(_GIVEN_UP * (1 - spectral_radius(Phi)), _WIDENING / nominal.lines.length)
+    box = sparse_box(nominal.plant, nominal.lines, Phi, nominal.sizes[0], 1 - decay)
+    return _completed(Phi, H, box, 1 - decay, {})
+
+
+def _completed(
+    Phi: Array, H: Array, first: Array, contraction: float, own: dict[int, float]
+) -> _Set:
+    """Follow each row under Φ/λ until the box covers it.
+
+    Args:
+        first: The box, then a row for each signal in `own`, which gives the factor on that row.
+    """
+    F, successors, inverse = list(first), Rows(), np.linalg.inv(first[: len(Phi)])
+
+    def by_the_box(row: Array) -> dict[int, float]:
+        weights = row @ inverse
+        return {
+            int(j): weights[j]
+            for j in np.flatnonzero(np.abs(weights) > _NEGLIGIBLE * np.abs(weights).max())
+        }
+
     while len(successors) < len(F):
         following = F[len(successors)] @ Phi
-        if np.abs(following @ inverse).sum() <= contraction:
-            successors.append(dict(enumerate(following @ inverse)))
+        if np.abs(following @ inverse).sum() <= contraction * (1 + _NEGLIGIBLE):
+            successors.append(by_the_box(following))
         else:
             successors.append({len(F): contraction})
             F.append(following / contraction)
-    covers = [dict(enumerate(row @ inverse)) for row in H]
-    for position, row in enumerate(own):
-        covers[row] = {len(Phi) + position: size[row]}
+    covers = [by_the_box(row) for row in H]
+    for position, (row, factor) in enumerate(own.items()):
+        covers[row] = {len(Phi) + position: factor}
     return _Set(np.array(F), successors, covers, contraction)
+
+
+def _delayed_steps(nominal: Nominal, Phi: Array, F: Array, most: int) -> int:
+    """Return the steps after which typical offsets leave ‖F d‖∞ small, the dead time included."""
+    offsets = typical_offsets(nominal.lines, nominal.sizes[0])
+    longest = min(most + 2 * nominal.lines.length, MAX_HORIZON)
+    for steps in range(longest):
+        if steps >= nominal.lines.length and np.abs(F @ offsets).max() <= _DECAY:
+            return steps
+        offsets = Phi @ offsets
+    return longest
 
 
 def _steps(Phi: Array, box: Array, most: int) -> int:
@@ -145,5 +198,5 @@ def _steps(Phi: Array, box: Array, most: int) -> int:
 
 def _sparse(rows: Rows) -> Combination:
     entries = [(i, j, value) for i, row in enumerate(rows) for j, value in row.items()]
-    i, j, values = zip(*entries, strict=True)
+    i, j, values = zip(*entries or [(0, 0, 0.0)], strict=True)
     return Combination(i, j, np.array(values))

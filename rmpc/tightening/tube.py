@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from rmpc.analysis import series
 from rmpc.analysis.iqc.selection import Settings
 from rmpc.analysis.small_gain import propose_small_gain, stable_by_small_gain
 from rmpc.analysis.tuning import affordable_lookback
@@ -33,12 +34,14 @@ class Work:
     Attributes:
         level: The effort, from 0 to 2.
         margin: How strictly the balanced inequalities must hold.
+        chains: Solve those that can tighten a bound. Without, it is small gain or no tube.
     """
 
     level: int = 1
     jobs: int = 1
     scheduler: str | None = None
     margin: float = MARGINS[0]
+    chains: bool = True
 
 
 def draft_tube(
@@ -52,22 +55,27 @@ def draft_tube(
     system, q_size = error_system(problem, K, L), nominal.output_sizes([])
     exact = exact_error_system(problem, K, L, nominal.center).loop
     report_progress("Bounding the signals", 0, len(system.signals))
-    if problem.uncertainty:
+    if problem.uncertainty or exact.nx > series.MOST_STATES:
         shared = tuple(propose_small_gain(exact, effort.cells, effort.cell_gain))
         piecewise = tuple(each.proof for each in shared)
     else:  # each signal gets its exact series, so only stability is left
         shared, piecewise = (), tuple(filter(None, [stable_by_small_gain(exact)]))
     limited = len({limit.signal for limit in problem.limits})
     sizes = nominal.output_sizes(system.signals)[:limited]
-    needs = chains_needed(system, q_size, sizes, shared, effort.least_gain)
+    needs = (Needs(),) * len(system.signals)
     bounding = BoundSettings(
         system, Settings(superposed=True), None, None, False, q_size, problem.tube == "conic",
-        work.margin, tuple(each.bounds for each in shared), (Needs(),) * len(needs),
+        work.margin, tuple(each.bounds for each in shared), needs,
+        dead_time=nominal.lines.length,
     )  # fmt: skip
 
     state_scale, stability = np.ones(len(system.loop.A)), None
     by_ellipsoid = problem.tube == "constant" and problem.constant_bound == "ellipsoid"
     essential = not piecewise or by_ellipsoid or (bounding.conic and bool(system.plan))
+    if essential and not work.chains:
+        raise NotCertifiableError("Small gain gives no bound.")
+    if work.chains and problem.uncertainty:
+        needs = chains_needed(system, q_size, sizes, shared, effort.least_gain)
     if shared and not essential:
         needs = worth_solving(system, shared, needs, work.level)
     if essential or any(each.chains for each in needs):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import rmpc
+from rmpc.standard.reduction import standard_form
 from rmpc.synthesis.gain_search import GainSearch
 from rmpc.tightening.nominal import Nominal
 
@@ -15,7 +16,7 @@ def with_uncertainty(problem, size):
 @pytest.mark.parametrize("name", ["polytopic", "double_integrator", "output_feedback"])
 def test_the_designed_gain_is_no_worse_than_lqr(designed, name):
     free = designed(name, K=None)
-    nominal = Nominal(free.problem, free.tubes[0].center)
+    nominal = Nominal(standard_form(free.problem), free.tubes[0].center)
     lqr = rmpc.design(replace(free.problem, K=nominal.lqr()[0], x0=None))
     measure = GainSearch(nominal, 1).score
     assert measure(free.tubes[0]) >= measure(lqr.tubes[0]) - 1e-3

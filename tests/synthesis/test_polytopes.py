@@ -114,6 +114,7 @@ def test_one_state_reaches_the_exact_limit():
     """x+ = (1.5 + δ) x + u + w can be held up to 1.75 x − 1 + 0.1 = x, at x = 1.2."""
     plant = rmpc.Plant(A=1.5, Bu=1, Bw=0.1, Bp=1, Cq=0.25)
     problem = rmpc.Problem(plant, GAIN, rmpc.Box(1), rmpc.Constraints(u_min=-1, u_max=1))
+    problem = standard_form(problem)
     approach = Approach(problem, find_polytopes(problem, [np.array([[-1.5]])], lambda x: False))
     assert None not in [approach.level(np.array([x])) for x in (-1.199, 1.199)]
     assert [approach.level(np.array([x])) for x in (-1.2, 1.2)] == [None, None]
@@ -149,7 +150,7 @@ def test_interpolation_gives_each_vertex_its_input():
 
 
 def test_sets_that_add_no_start_are_dropped():
-    assert find_polytopes(PROBLEMS["one state"], [], lambda x: True) is None
+    assert find_polytopes(standard_form(PROBLEMS["one state"]), [], lambda x: True) is None
 
 
 @pytest.mark.parametrize(
@@ -163,6 +164,7 @@ def test_sets_that_add_no_start_are_dropped():
     ids=["memory", "no state", "a block feeds itself", "large"],
 )
 def test_sets_are_neither_made_nor_accepted_where_they_do_not_apply(problem):
+    problem = standard_form(problem)
     assert vertex_gains(problem) is None
     assert find_polytopes(problem, [], lambda x: False) is None
     if problem.plant.nx == 2:
@@ -214,7 +216,7 @@ def test_a_forged_set_is_refused(name, forge, message):
             lambda P, S: (standard_form(PROBLEMS["benchmark"].scaled(uncertainty=1.01)), S),
             "does not",
         ),
-        ("full block", lambda P, S: (with_full_block(1.02), S), "does not"),
+        ("full block", lambda P, S: (standard_form(with_full_block(1.02)), S), "does not"),
         ("full block", lambda P, S: (P, replace(S, q_max=S.q_max * [1, 0.5])), "channel 4 of q"),
         ("full block", lambda P, S: (P, replace(S, q_max=None)), "They need"),
         (

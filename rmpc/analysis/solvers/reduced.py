@@ -21,6 +21,7 @@ _GAP = 2e-4  # of the squared bound
 _WARM = 0.02  # a warm start needs at least this gap, or it lies too near the boundary
 _STRIDE = 8.0  # the factor between points on the central path
 _ANCHOR = 0.3  # a cost that does not grow along the path, for variables without a price
+_PATIENCE, _STALLED = 2, 0.5  # a slack that so many strides leave above this share will not vanish
 _NOISE = 1e-4  # caps the storages, so that they survive rounding in the user's coordinates
 
 
@@ -130,9 +131,13 @@ class _Reduced:
 
         cost, step = _ANCHOR * self.cones.trace + self.cost, 1.0
         cost[-1] = self.degree / x[-1]
+        slacks = [np.inf] * _PATIENCE
         for _ in range(12):
             if attempt(self, np.r_[x[:-1], 0.0]):
                 return np.r_[x[:-1], 0.0]
+            if x[-1] > _STALLED * slacks[-_PATIENCE]:
+                break
+            slacks.append(x[-1])
             x, _ = centre(with_slack, cost, x, len(x), step)
             cost[-1], step = cost[-1] * _STRIDE, 1 / _STRIDE
         return None

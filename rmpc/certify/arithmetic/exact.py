@@ -34,9 +34,12 @@ class Matrix:
     def of(floats: Any) -> Matrix:
         """Return the exact value of a 2-D array of finite floats."""
         array = np.asarray(floats, dtype=float)
-        ratios = [entry.as_integer_ratio() for entry in array.ravel().tolist()]
+        ratios = [entry.as_integer_ratio() for entry in array[array != 0].tolist()]
         common = max((power_of_two for _, power_of_two in ratios), default=1)
-        return Matrix(fmpz_mat(*array.shape, [n * (common // d) for n, d in ratios]), common)
+        whole = fmpz_mat(*array.shape)
+        for at, (n, d) in zip(np.argwhere(array).tolist(), ratios, strict=True):
+            whole[tuple(at)] = n * (common // d)
+        return Matrix(whole, common)
 
     @staticmethod
     def of_diagonal(floats: Any) -> Matrix:
@@ -108,7 +111,7 @@ class Matrix:
 
     def row_norms(self) -> list[fmpq]:
         """Return the sum of the magnitudes in each row."""
-        return [fmpq(sum(map(abs, row)), self.denominator) for row in self._integers]
+        return [fmpq(sum(map(abs, filter(None, row))), self.denominator) for row in self._integers]
 
     def squared_norm(self) -> fmpq:
         """Return the sum of the squares of all entries."""
@@ -126,11 +129,17 @@ class Matrix:
     @cached_property
     def rounded(self) -> Array:
         """The nearest floats; all NaN if one overflows."""
+        floats = np.zeros(self.shape)
         try:
-            floats = [int(entry) / self.denominator for entry in self.numerator.entries()]
+            floats[self.present] = [int(n) / self.denominator for n in self._integers[self.present]]
         except OverflowError:
             return np.full(self.shape, np.nan)
-        return np.array(floats).reshape(self.shape)
+        return floats
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        """Which entries are not zero."""
+        return self._integers.astype(bool)
 
     @cached_property
     def _integers(self) -> np.ndarray:

@@ -109,8 +109,8 @@ class _Models:
         plant, gains = problem.plant, vertex_gains(problem)
         if gains is None:
             raise InvalidCertificateError(
-                f"They need a measured state of at most {MAX_STATES} entries, no measured "
-                f"disturbance, and Δ within at most {MAX_MODELS} vertices."
+                f"They need a linear plant, a measured state of at most {MAX_STATES} entries, no "
+                f"measured disturbance, and Δ within at most {MAX_MODELS} vertices."
             )
         balls = cover(problem.disturbance, plant.nw)
         offset, du, one, v = selectors(plant.nx, plant.nu, 1, plant.nw)

@@ -22,7 +22,7 @@ def in_scope(problem: StandardForm) -> bool:
     """Tell whether a standard form is small, and its measured state is all that has a memory."""
     plant, forgets = problem.plant, all(block.memoryless for block in problem.uncertainty)
     unseen = problem.measurement or plant.nd or problem.constraints.between_samples
-    return forgets and not unseen and plant.nx <= MAX_STATES
+    return forgets and not unseen and problem.terms is None and plant.nx <= MAX_STATES
 
 
 def bounded_channels(problem: StandardForm) -> tuple[np.ndarray, np.ndarray]:

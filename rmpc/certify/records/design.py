@@ -19,7 +19,6 @@ from rmpc.standard.form import StandardForm
 from rmpc.standard.reduction import standard_form
 from rmpc.support import outputs
 from rmpc.support.arrays import Array
-from rmpc.support.errors import InvalidCertificateError
 
 # Standard forms are kept by the identity of their problem, so this must stay the same too.
 _IN_TUBE: WeakKeyDictionary[Problem, Problem] = WeakKeyDictionary()
@@ -288,10 +287,12 @@ class Feedforward:
     Attributes:
         responses: For each limited signal and then each channel of q, bounds on the response to a
             d̄ at the edge of its range, from the step before it comes within the preview.
+        proof: If given, it proves all those bounds, and their `P` is empty.
     """
 
     K: Array
     responses: tuple[Series, ...]
+    proof: PiecewiseSmallGain | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -311,14 +312,14 @@ def standard_of(design: DesignRecord) -> StandardForm:
     """Return the standard form of a design's problem, which its tubes speak of."""
     problem = instance("problem", design.problem, Problem)
     if instance("d_in_tube", design.d_in_tube, bool):
-        problem = _with_d_in_tube(problem)
+        problem = with_d_in_tube(problem)
     return standard_form(problem, instance("increments", design.increments, bool))
 
 
-def _with_d_in_tube(problem: Problem) -> Problem:
+def with_d_in_tube(problem: Problem) -> Problem:
     """Take the centre of d's range for its only forecast, so that all the rest counts as w."""
     if (known := problem.measured_disturbance) is None:
-        raise InvalidCertificateError("d_in_tube needs a measured disturbance.")
+        return problem
     if problem not in _IN_TUBE:
         center, half = bounding_box(known.range, problem.plant.nd)
         blind = replace(known, range=Box(0 * half, center), forecast_error=Box(half))

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from rmpc.certify.records.design import Chain, Series
+from rmpc.certify.records.design import Chain, Series, with_d_in_tube
 from rmpc.model.constraints import Signal
+from rmpc.model.equations import refuse_equations
 from rmpc.model.feedback import LinearController
-from rmpc.model.forecast import MeasuredDisturbance
 from rmpc.model.plant import operating_point
 from rmpc.model.problem import Problem
 from rmpc.model.sets import Box, Product, Set, bounding_box, set_factors, sized
@@ -50,10 +50,7 @@ class SafetyRecord:
 def safety_form(problem: Problem) -> StandardForm:
     """Return the standard form with its starts. A linear controller cannot see d, which joins w."""
     plant, start = problem.plant, subject(problem)[1]
-    if known := problem.measured_disturbance:
-        center, half = bounding_box(known.range, plant.nd)
-        unseen = MeasuredDisturbance(Box(np.zeros(plant.nd), center), forecast_error=Box(half))
-        problem = replace(problem, measured_disturbance=unseen)
+    problem = with_d_in_tube(problem)
     x_op = operating_point(plant, "x")
     form = standard_form(problem if problem.u0 is None else replace(problem, x0=x_op))
     if plant.x_op is not None:
@@ -73,6 +70,7 @@ def constrained_signals(problem: StandardForm) -> list[Signal]:
 
 def subject(problem: Problem) -> tuple[LinearController, Set]:
     """Return the controller to certify and its starts, or say what the problem lacks."""
+    refuse_equations(problem.plant, "A proof for a linear controller")
     if not problem.limits:
         raise InputError("There is nothing to certify: give constraints.")
     if problem.initial_set is None:

@@ -4,6 +4,7 @@ Every response is divided by rateʲ at lag j. Arrays are indexed by cell, lag, r
 """
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,13 @@ from rmpc.certify.loops import Loop
 from rmpc.certify.records.design import PiecewiseSmallGain
 from rmpc.certify.records.fields import decay_rate, ensure, indices, instance
 from rmpc.certify.small_gain.cells import MAX_CELLS, Cover, cover
-from rmpc.certify.small_gain.responses import MAX_SPAN, absolute_responses, geometric_sum, up
+from rmpc.certify.small_gain.responses import (
+    MAX_SPAN,
+    Enclosure,
+    absolute_responses,
+    geometric_sum,
+    up,
+)
 from rmpc.model.sets import slices
 from rmpc.model.uncertainty import place
 from rmpc.support.arrays import Array
@@ -20,7 +27,8 @@ from rmpc.support.effort import repeat_progress
 
 MAX_LAGS = 600
 MAX_ENTRIES = 2**25  # of the responses that are followed in one cell
-_BATCH_ENTRIES = 2**22  # cells share one pass of the recursion up to this many responses
+_BATCH_ENTRIES = 2**19  # cells share one pass of the recursion up to this many responses
+_CACHED_ENTRIES = 2**17  # and follow their responses together up to this many
 _SLOWEST_MEMORY = 0.9999  # of the rate: nearer to it, a geometric sum would magnify rounding
 
 
@@ -49,10 +57,11 @@ def check_recursion(loop: Loop, proof: PiecewiseSmallGain) -> ImpulseBounds:
 def bounds_on(cells: Cover, proof: PiecewiseSmallGain, caution: float = 1.0) -> ImpulseBounds:
     """Run the recursion in each cell, with this factor on the rounding errors."""
     rate, lags, span = checked_horizon(proof, cells.states * sum(cells.loop.sizes + cells.groups))
+    live = live_inputs(cells)
     bound, powers = DepartureBound(cells, rate), rate ** np.arange(lags + 1)[:, None, None]
     table, peaks, centres, steady = np.zeros(1), [], [], DepartureBound(cells, 1.0)
     with np.errstate(all="ignore"):
-        for G, rest in _batches(cells, rate, lags, span, caution):
+        for G, rest in _batches(cells, live, rate, lags, span, caution):
             f = up(_recursion(G, rest, bound, len(cells.loop.z)) * powers)
             table = np.maximum(table, f.max(axis=0))
             whole = up((G[:, :-1] * powers[:-1]).sum(axis=1) + rest * powers[-1])
@@ -63,7 +72,16 @@ def bounds_on(cells: Cover, proof: PiecewiseSmallGain, caution: float = 1.0) -> 
         np.isfinite(table).all() and np.isfinite(np.concatenate(peaks)).all(),
         "The recursion overflows.",
     )
-    return ImpulseBounds(table, rate, np.concatenate(peaks), np.concatenate(centres))
+    every = np.eye(len(live))[live]
+    return ImpulseBounds(
+        table @ every, rate, *(np.vstack(part) @ every for part in (peaks, centres))
+    )
+
+
+def live_inputs(cells: Cover) -> np.ndarray:
+    """Mark the blocks of v that enter any cell. A set of no width gives one that does not."""
+    entering = np.any([system.radius[:, cells.states :].any(axis=0) for system in cells.systems], 0)
+    return np.array([entering[at].any() for at in slices(cells.loop.sizes)], bool)
 
 
 def checked_horizon(proof: PiecewiseSmallGain, width: int) -> tuple[float, int, int]:
@@ -151,17 +169,22 @@ class DepartureBound:
 
 
 def _batches(
-    cells: Cover, rate: float, lags: int, span: int, caution: float
+    cells: Cover, live: np.ndarray, rate: float, lags: int, span: int, caution: float
 ) -> Iterator[list[Array]]:
-    """Yield the responses of some cells at a time, from each block of v and each group of p̃."""
-    size = (lags + 1) * cells.systems[0].middle[cells.states :, cells.states :].size
-    count, sizes = max(_BATCH_ENTRIES // (size or 1), 1), cells.loop.sizes + cells.groups
-    for first in range(0, len(cells.systems), count):
-        found = []
-        for system in cells.systems[first : first + count]:
+    """Yield the responses of some cells at a time, from each live block of v and group of p̃."""
+    sizes = (*compress(cells.loop.sizes, live), *cells.groups)
+    kept = np.repeat(np.r_[True, live, True], [cells.states, *cells.loop.sizes, sum(cells.groups)])
+    stacked = Enclosure(*(np.array(part)[..., kept] for part in zip(*cells.systems, strict=True)))
+    (total, rows, _), width = stacked.middle.shape, sum(sizes) or 1
+    count = max(_BATCH_ENTRIES // ((lags + 1) * (rows - cells.states) * width or 1), 1)
+    together = max(_CACHED_ENTRIES // (span * rows * width), 1)
+    for first in range(0, total, count):
+        found, last = [], min(first + count, total)
+        for start in range(first, last, together):
             repeat_progress()
-            found.append(absolute_responses(system, sizes, rate, lags, span, caution))
-        yield [np.array(part) for part in zip(*found, strict=True)]
+            some = Enclosure(*(part[start : min(start + together, last)] for part in stacked))
+            found.append(absolute_responses(some, sizes, rate, lags, span, caution))
+        yield [np.concatenate(part) for part in zip(*found, strict=True)]
 
 
 def _recursion(G: Array, rest: Array, bound: DepartureBound, signals: int) -> Array:
@@ -223,5 +246,4 @@ def _peaks(whole: Array, bound: DepartureBound, signals: int) -> Iterator[Array]
 
 
 def _closings(gains: Array, responses: Array) -> Array | None:
-    sums = [geometric_sum(loop) for loop in up(gains @ responses)]
-    return None if any(each is None for each in sums) else np.array(sums)
+    return geometric_sum(up(gains @ responses))

@@ -2,6 +2,7 @@
 
 Each sequence is a guess, whose residual bounds its error. What follows only adds and multiplies
 floats that are not negative, so that enlarging each result by a fixed share covers its rounding.
+Any matrix may be a stack of them, one for each cell.
 """
 
 from contextlib import suppress
@@ -35,31 +36,30 @@ class Enclosure(NamedTuple):
         """Enclose an exact matrix. Its zeros stay exact."""
         middle = _flushed(exact.rounded)
         ensure(np.isfinite(middle).all(), "The loop overflows.")
-        present = np.reshape([entry != 0 for entry in exact.numerator.entries()], exact.shape)
-        return cls(middle, present * np.maximum(_EPSILON * np.abs(middle), LEAST))
+        return cls(middle, exact.present * np.maximum(_EPSILON * np.abs(middle), LEAST))
 
     def part(self, rows: slice, columns: slice, divisor: float = 1.0) -> "Enclosure":
         """Return a submatrix, divided by a number in (0, 1]."""
-        middle = self.middle[rows, columns] / divisor
-        return Enclosure(middle, up(self.radius[rows, columns] / divisor + _EPSILON * abs(middle)))
+        middle, radius = (each[..., rows, columns] / divisor for each in self)
+        return Enclosure(middle, up(radius + _EPSILON * abs(middle)))
 
     @property
     def slip(self) -> Array:
         """Times |x|, this bounds the distance of the computed middle·x from the true product."""
-        return up(self.radius + (self.middle.shape[1] + 2) * _EPSILON * np.abs(self.middle))
+        return up(self.radius + (self.middle.shape[-1] + 2) * _EPSILON * np.abs(self.middle))
 
 
 def up(array: Array) -> Array:
     """Enlarge each entry that is not exactly zero. NaN stays."""
-    return np.where(array == 0, 0.0, np.maximum(array * _ROUNDING, LEAST))
+    return np.maximum(array * _ROUNDING, LEAST) * (array != 0)
 
 
 def geometric_sum(M: Array) -> Array | None:
     """Return N ≥ Σ Mᵏ for M ≥ 0, which I + M N ≤ N proves; None if there is none."""
-    linked, identity = (M != 0).astype(float), np.eye(len(M))
-    for _ in range(len(M).bit_length()):
+    linked, identity = (M != 0).astype(float), np.eye(M.shape[-1])
+    for _ in range(len(identity).bit_length()):
         linked = np.minimum(linked + linked @ linked, 1.0)
-    N, power = identity, np.maximum(M, _WEAKEST_LINK * linked)
+    N, power = identity + 0 * linked, np.maximum(M, _WEAKEST_LINK * linked)
     with np.errstate(all="ignore"):
         for _ in range(30):
             if not power.any():
@@ -82,19 +82,27 @@ def is_stable(A: Matrix) -> bool:
 
 def guessed_orbit(A: Array, B: Array, count: int) -> Array:
     """Return about Aʲ B for j < count, indexed by row, j and column."""
-    steps = [B]
-    while len(steps) < min(count, _first_stride(len(A))):  # squaring magnifies a transient's errors
+    steps, n, columns = [B], *B.shape[-2:]
+    while len(steps) < min(count, _first_stride(n)):  # squaring magnifies a transient's errors
         steps.append(A @ steps[-1] if len(steps) % 8 else _flushed(A @ steps[-1]))
-    X, wanted, power = _flushed(np.hstack(steps)), count * B.shape[1], None
-    while X.shape[1] < wanted:
+    X, wanted, power = _flushed(np.concatenate(steps, axis=-1)), count * columns, None
+    while X.shape[-1] < wanted:
         power = np.linalg.matrix_power(A, len(steps)) if power is None else power @ power
         power = _flushed(power)
-        X = np.hstack([X, _flushed(power @ X[:, : wanted - X.shape[1]])])
-    return X.reshape(len(B), count, B.shape[1])
+        X = np.concatenate([X, _flushed(power @ X[..., : wanted - X.shape[-1]])], axis=-1)
+    return X.reshape(*X.shape[:-1], count, columns)
+
+
+def times_orbit(M: Array, X: Array) -> Array:
+    """Return M Xⱼ for each j, indexed like X."""
+    product = M @ X.reshape(*X.shape[:-2], X.shape[-2] * X.shape[-1])
+    return product.reshape(*product.shape[:-1], *X.shape[-2:])
 
 
 def block_norms(table: Array, sizes: tuple[int, ...]) -> Array:
     """Bound the norm of each block of the last axis."""
+    if len(sizes) == sum(sizes):
+        return up(np.abs(table))
     return up(np.sqrt(table**2 @ _members(sizes)))
 
 
@@ -111,7 +119,7 @@ def absolute_responses(
         caution: A factor on all rounding errors. They differ between processors, so a claim must
             leave room for them.
     """
-    states = system.middle.shape[1] - sum(sizes)
+    states = system.middle.shape[-1] - sum(sizes)
     x, rest = slice(states), slice(states, None)
     A, B, C, D = (
         system.part(x, x, rate), system.part(x, rest, rate),
@@ -119,34 +127,38 @@ def absolute_responses(
     )  # fmt: skip
     total, largest = _power_bounds(A, caution)
     X, size, residual = _orbit(A, B.middle, span, caution)
-    G = np.abs(np.tensordot(C.middle, X[:, :-1], 1)).swapaxes(0, 1)
-    seen, last = up(np.abs(C.middle) + C.radius), np.abs(X[:, -1])
+    G = np.abs(times_orbit(C.middle, X)[..., :-1, :]).swapaxes(-3, -2)
+    G, tail = np.split(G, [lags - 1], axis=-3)
+    seen, last = up(np.abs(C.middle) + C.radius), np.abs(X[..., -1, :])
     error = up(seen @ up(total @ up(residual + B.radius)) + caution * C.slip @ size)
-    later = np.maximum(G[lags - 1 :].max(axis=0), seen @ up(largest @ last))
-    head = np.concatenate([[np.abs(D.middle) + D.radius], G[: lags - 1] + error, [later + error]])
+    later = np.maximum(tail.max(axis=-3), seen @ up(largest @ last))
+    direct, each, later = (M[..., None, :, :] for M in (np.abs(D.middle) + D.radius, error, later))
+    head = np.concatenate([direct, G + each, later + each], axis=-3)
     # A sum of norms can exceed the norm of the sums, but not the sum of all entries.
     unfollowed = up(error + seen @ up(total @ last)) @ _members(sizes)
-    followed = block_norms(G[lags - 1 :], sizes).sum(axis=0)
+    followed = block_norms(tail, sizes).sum(axis=-3)
     return block_norms(up(head), sizes), up(followed + unfollowed)
 
 
 def _orbit(A: Enclosure, B: Array, steps: int, caution: float) -> tuple[Array, Array, Array]:
     """Guess Xⱼ = Aʲ B up to this step. Bound Σ |Xⱼ| and Σ |A Xⱼ − Xⱼ₊₁| over the steps before."""
-    X = guessed_orbit(A.middle, B, steps + 1)
-    size = up(np.einsum("ijk->ik", np.abs(X[:, :-1])))
-    missed = np.einsum("ijk->ik", np.abs(np.tensordot(A.middle, X[:, :-1], 1) - X[:, 1:]))
+    X, ones = guessed_orbit(A.middle, B, steps + 1), np.ones(steps)
+    size = up(ones @ np.abs(X[..., :-1, :]))
+    missed = ones @ np.abs(times_orbit(A.middle, X)[..., :-1, :] - X[..., 1:, :])
     return X, size, up(caution * (missed + A.slip @ size))
 
 
 def _power_bounds(A: Enclosure, caution: float) -> tuple[Array, Array]:
     """Bound the sum and the largest of |Aʲ| over all j, digit by digit of j."""
-    total = largest = identity = np.eye(len(A.middle))
-    for stride in (_first_stride(len(identity)) - 1, *_STRIDES):
+    total = largest = identity = np.eye(A.middle.shape[-1]) + np.zeros(A.middle.shape)
+    for stride in (_first_stride(A.middle.shape[-1]) - 1, *_STRIDES):
         X, size, residual = _orbit(A, identity, stride, caution)
         error = up(up(size @ _converged(residual)) @ residual)
         total = up(total @ up(size + error))
-        largest = up(largest @ up(np.abs(X[:, :-1]).max(axis=1) + error))
-        A = Enclosure(X[:, -1], error)
+        largest = up(largest @ up(np.abs(X[..., :-1, :]).max(axis=-2) + error))
+        A = Enclosure(X[..., -1, :], error)
+        if (np.abs(A.middle) <= A.radius).all():  # only rounding is left
+            break
     beyond = _converged(up(np.abs(A.middle) + A.radius))
     return up(total @ beyond), up(largest @ beyond)
 

@@ -4,11 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from rmpc.certify.arithmetic.exact import Matrix, selectors, stack
+from rmpc.certify.arithmetic.envelopes import Envelope, as_balls, precise
+from rmpc.certify.arithmetic.exact import Matrix, rational, selectors, stack
 from rmpc.certify.chains.series import check_series
 from rmpc.certify.loops import Feedback, Loop, cover, error_system, nominal
 from rmpc.certify.records.design import Feedforward, Regulator, Series
-from rmpc.certify.records.fields import ensure, floats, instance, sequence, within
+from rmpc.certify.records.fields import (
+    decay_rate,
+    ensure,
+    floats,
+    instance,
+    magnitudes,
+    sequence,
+    within,
+)
+from rmpc.certify.small_gain.recursion import check_recursion
 from rmpc.certify.small_gain.responses import is_stable
 from rmpc.certify.tubes.tube import check_stable
 from rmpc.model.signals import measured_matrix
@@ -53,25 +63,41 @@ def _law(problem: StandardForm, center: Matrix, gains: Array, regulator: Regulat
     return Feedback(state_next @ state.T, state_next @ y.T, u @ state.T, u @ y.T)
 
 
+@precise()
 def check_feedforward(problem: StandardForm, center: Array, record: Feedforward | None) -> None:
     """Prove the bounds on the nominal response to each d̄ that comes within the preview."""
-    known, plant = problem.measured_disturbance, problem.plant
+    known = problem.measured_disturbance
     ensure((known is None) == (record is None), "It goes with a measured disturbance, and only so.")
-    if known is None or record is None:
+    if record is None:
         return
-    instance("feedforward", record, Feedforward)
+    loop = known_loop(problem, center, instance("feedforward", record, Feedforward).K)
+    responses = sequence("responses", record.responses)
+    ensure(len(responses) == len(loop.z), "It needs a response per limited signal and per q.")
+    shared = None if record.proof is None else check_recursion(loop, record.proof)
+    for row, series in enumerate(responses):
+        with within(f"response {row + 1}"):
+            inputs = instance("A response", series, Series).inputs
+            ensure(np.array_equal(inputs, range(problem.plant.nd)), "It must cover all of d.")
+            if shared is None:
+                check_series(loop.with_output(row), series)
+                continue
+            bounds = magnitudes("bounds", series.bounds, None, problem.plant.nd)
+            ensure(len(bounds), "bounds must have at least one lag.")
+            for claimed, proved in zip(bounds.T, shared.table[:, row].T, strict=True):
+                claim = Envelope(as_balls(claimed), rational(decay_rate("rho", series.rho)))
+                ensure(claim.covers([[Envelope.of(proved, shared.rate)]]), "It is below its proof.")
+
+
+def known_loop(problem: StandardForm, center: Array, K: Array) -> Loop:
+    """Return the loop from the d̄ that enters the preview to the limited signals and q."""
+    known, plant = problem.measured_disturbance, problem.plant
+    assert known is not None
     x, d, later, v = selectors(plant.nx, plant.nd, known.preview * plant.nd, plant.nd)
     state = stack(x, d, later)
-    u = Matrix.of(floats("K", record.K, plant.nu, len(state))) @ state
+    u = Matrix.of(floats("K", K, plant.nu, len(state))) @ state
     by_d = replace(plant, Bw=plant.Bd, Dqw=plant.Dqd, Dzw=plant.Dzd, w_names=plant.d_names)
     driven = replace(problem, plant=by_d, disturbance=known.range)
     signals = list(dict.fromkeys(limit.signal for limit in problem.limits))
     x_next, outputs = nominal(driven, Matrix.of(center), signals, x, d, u)
     entering = Matrix.of(cover(known.range, plant.nd).factor) @ v
-    loop = Loop(stack(x_next, later, entering), x[:0], outputs, (1,) * plant.nd, ())
-    responses = sequence("responses", record.responses)
-    ensure(len(responses) == len(outputs), "It needs a response per limited signal and per q.")
-    for row, series in enumerate(responses):
-        with within(f"response {row + 1}"):
-            check_series(loop.with_output(row), instance("A response", series, Series))
-            ensure(np.array_equal(series.inputs, range(plant.nd)), "It must cover all of d.")
+    return Loop(stack(x_next, later, entering), x[:0], outputs, (1,) * plant.nd, ())

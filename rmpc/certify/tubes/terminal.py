@@ -1,6 +1,8 @@
 """Check the terminal cost and set (theory.md, "The online problem")."""
 
 from collections import defaultdict
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from flint import fmpq
@@ -25,6 +27,8 @@ from rmpc.support.arrays import Array
 from rmpc.support.errors import InvalidCertificateError
 from rmpc.support.limits import MAX_HORIZON
 
+_NEAR = 10**9  # a guessed inverse must be exact to one part in so many
+
 
 def check_terminal(
     problem: StandardForm, center: Matrix, signals: list[Signal], terminal: Terminal
@@ -38,7 +42,7 @@ def check_terminal(
     Phi, H = nominal(problem, center, signals, d, Matrix.zeros(nw, nx), K)
 
     F = Matrix.of(floats("F", terminal.F, None, nx))
-    inverse = F[:nx].inverse() if len(F) >= nx else None
+    inverse = _near_inverse(F[:nx]) if len(F) >= nx else None
     if inverse is None:
         raise InvalidCertificateError("The first rows of F must form an invertible matrix.")
     groups = indices("groups", terminal.groups, nx) or [0] * len(F)
@@ -67,7 +71,25 @@ def check_terminal(
     )
 
 
-def _supports(G: Matrix, F: Matrix, inverse: Matrix, Y: Combination, groups: list[int]) -> Array:
+class _Inverse(NamedTuple):
+    """A guess X of F₁⁻¹, such that ‖r F₁⁻¹ − r X‖₁ ≤ `error`·‖r X‖₁ for every row r."""
+
+    X: Matrix
+    error: fmpq
+
+
+def _near_inverse(F: Matrix) -> _Inverse | None:
+    """F⁻¹ = X (I − E)⁻¹ for E = I − F X. The exact inverse has too many digits to come first."""
+    with suppress(np.linalg.LinAlgError):
+        if np.isfinite(guess := np.linalg.inv(F.rounded)).all():
+            X = Matrix.of(guess)
+            if (size := max((Matrix.rows_of_identity(len(F)) - F @ X).row_norms())) * _NEAR < 1:
+                return _Inverse(X, size / (1 - size))
+    exact = F.inverse()
+    return None if exact is None else _Inverse(exact, fmpq(0))
+
+
+def _supports(G: Matrix, F: Matrix, inverse: _Inverse, Y: Combination, groups: list[int]) -> Array:
     """Return κ with |Gᵢ d| ≤ Σ_g κᵢ_g α_g, from G = Y F + (G − Y F) F₁⁻¹ F₁; F₁ is square."""
     instance("The multipliers", Y, Combination)
     rows, columns = indices("rows", Y.rows, len(G)), indices("columns", Y.columns, len(F))
@@ -79,8 +101,7 @@ def _supports(G: Matrix, F: Matrix, inverse: Matrix, Y: Combination, groups: lis
         kappa[row, groups[columns[k]]] += abs(rational(values[k]))
     weights = [Matrix.of([values[entries[row]]]) for row in range(len(G))]
     images = [y @ F[[columns[k] for k in entries[row]]] for row, y in enumerate(weights)]
-    residuals = (G - stack(G[:0], *images)) @ inverse
-    for g in set(groups):
-        own = np.flatnonzero(np.equal(groups[: len(inverse)], g))
-        kappa[:, g] += np.array(residuals[:, own].row_norms(), dtype=object)
-    return kappa
+    residuals, first = (G - stack(G[:0], *images)) @ inverse.X, groups[: len(inverse.X)]
+    parts = [residuals[:, np.equal(first, g)].row_norms() for g in range(kappa.shape[1])]
+    norms = np.array(parts, dtype=object).T
+    return kappa + norms + norms.sum(axis=1, keepdims=True) * inverse.error

@@ -1,5 +1,6 @@
 """Check everything that a tube claims (theory.md, "The tube")."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,7 +27,7 @@ from rmpc.certify.small_gain.format_1 import small_gain_bounds
 from rmpc.certify.small_gain.recursion import ImpulseBounds, check_recursion
 from rmpc.certify.tubes.terminal import check_terminal
 from rmpc.model.constraints import Signal
-from rmpc.model.signals import measured_matrix, signal_name
+from rmpc.model.signals import signal_name
 from rmpc.model.uncertainty import center_gain, place
 from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array
@@ -35,22 +36,29 @@ _CENTER_ROUNDING = 1e-9  # of a gain's size: another machine may round a centre 
 
 
 @precise()
-def check_tube(problem: StandardForm, tube: Tube) -> None:
+def check_tube(problem: StandardForm, tube: Tube, recursed: Sequence[ImpulseBounds] = ()) -> None:
     """Prove a tube's bounds, its stability and its terminal ingredients.
+
+    Args:
+        recursed: What `bounds_on` has just returned for each of `tube.piecewise`, on this tube's
+            `exact_error_system`. The designer passes it, so as not to run that check twice.
 
     Raises:
         InvalidCertificateError: The message names the part that is not proved.
     """
     instance("A tube", tube, Tube)
-    system, signals = exact_error_system(problem, tube.K, tube.L, tube.center), _signals(problem)
-    _check_center(problem, tube.center)
     bounds = [instance("A bound", each, SignalBound) for each in sequence("signals", tube.signals)]
+    carried = len(bounds) > len(bounded_signals(problem))
+    system = exact_error_system(problem, tube.K, tube.L, tube.center, carried=carried)
+    signals = bounded_signals(problem, carried=carried)
+    _check_center(problem, tube.center)
     ensure(
         [instance("signal", bound.signal, Signal) for bound in bounds] == signals,
         "There must be a bound for each constrained signal, then for each other measured one.",
     )
     with within("small gain"):
-        shared = [check_recursion(system.loop, p) for p in sequence("piecewise", tube.piecewise)]
+        proofs = sequence("piecewise", tube.piecewise)
+        shared = list(recursed) or [check_recursion(system.loop, proof) for proof in proofs]
     if tube.stability is not None or not shared:
         check_stability(system.loop, tube.state_scale, tube.stability)
     if tube.small_gain is not None:
@@ -82,13 +90,26 @@ def check_tube(problem: StandardForm, tube: Tube) -> None:
         check_terminal(problem, Matrix.of(tube.center), signals, tube.terminal)
 
 
+def bounded_signals(problem: StandardForm, *, carried: bool = False) -> list[Signal]:
+    """Return the constrained signals, then the other measured ones, which watch the tube.
+
+    The controller's own `carried` states tell it nothing new, but older designs bound them too.
+    """
+    plant, constrained = problem.plant, [limit.signal for limit in problem.limits]
+    kind, count = "x", plant.nx - plant.carried_states * (not carried)
+    if problem.measurement:
+        kind, count = "y", len(problem.measurement.C)
+    return list(dict.fromkeys(constrained + [Signal(kind, i) for i in range(count)]))
+
+
 def exact_error_system(
-    problem: StandardForm, K: Array, L: Array | None, center: Array
+    problem: StandardForm, K: Array, L: Array | None, center: Array, *, carried: bool = False
 ) -> ErrorSystem:
-    """Return the error system of a tube with these gains."""
+    """Return the error system of a tube with these gains, for its `bounded_signals`."""
+    signals = bounded_signals(problem, carried=carried)
     exact = Matrix.of(floats("center", center, problem.plant.np, problem.plant.nq))
     start = problem.measurement.initial_error if problem.measurement else None
-    return error_system(problem, exact, _feedback(problem, K, L, exact), _signals(problem), start)
+    return error_system(problem, exact, _feedback(problem, K, L, exact), signals, start)
 
 
 def check_stable(loop: Loop, stability: Stability) -> None:
@@ -128,12 +149,6 @@ def _check_center(problem: StandardForm, center: Array) -> None:
             size = np.abs(at.block._center) + at.block._spread
             allowed[at.p, at.q] = _CENTER_ROUNDING * size
     ensure((np.abs(center - expected) <= allowed).all(), "center is not the centre of the class.")
-
-
-def _signals(problem: StandardForm) -> list[Signal]:
-    kind = "y" if problem.measurement else "x"
-    measured = [Signal(kind, i) for i in range(len(measured_matrix(problem)))]
-    return list(dict.fromkeys([limit.signal for limit in problem.limits] + measured))
 
 
 def _feedback(problem: StandardForm, K: Array, L: Array | None, center: Matrix) -> Feedback:
