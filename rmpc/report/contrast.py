@@ -26,7 +26,7 @@ def plot_contrast(contrast: Contrast) -> Axes:
     """Draw what is controlled. If the plain MPC breaks a limit, add that signal and a close-up."""
     run, plain = contrast.run, contrast.plain
     every = [each for each in panels(run.problem) if each.signal.kind not in GIVEN]
-    lead = next((each for each in every if each.reference is not None), every[0])
+    lead = max(every, key=lambda each: _travel(run, each))
     if (broken := worst_excess(plain)) is None:
         shown = [lead, *most_telling([run], [each for each in every if each != lead], 2)]
     else:
@@ -47,6 +47,15 @@ def worst_excess(plain: Run) -> tuple[int, int] | None:
     """Return the step and the limit at which the plain MPC was furthest past one, if it was."""
     past = np.where(np.isfinite(plain.slack), excess(plain), 0)
     return divmod(int(past.argmax()), past.shape[1]) if past.any() else None
+
+
+def _travel(run: Run, panel: Panel) -> float:
+    """Return how far a signal is asked to go, for how far it moves; −1 without a set-point."""
+    if panel.reference is None or run.references is None:
+        return -1.0
+    values = panel.values(run)
+    asked = np.nan_to_num(run.references[:, panel.reference] - values[0])
+    return float(np.abs(asked).max() / (np.ptp(np.nan_to_num(values)) or np.inf))
 
 
 def _close_in(ax: Axes, panel: Panel, contrast: Contrast, step: int, column: int) -> None:

@@ -69,8 +69,8 @@ def plot_tightened(design: Design, campaign: Campaign | None, ax: Axes | None = 
     x0 = runs[0].x[0] if runs else problem.x0
     starts = [] if x0 is None else [x0[plane]]
     center = operating_point(problem.plant, "x")[plane]
-    if starts:  # the operating point means nothing to a state without limits
-        center = np.where(H.any(axis=0), center, starts[0])
+    if starts:  # the operating point means nothing with set-points, or to a state without limits
+        center = np.where(H.any(axis=0) & (not problem.references), center, starts[0])
     points = np.vstack([center, *starts, *paths]) - center
     low, high = center + _view(H, h - H @ center, points, (h - tightened).max())
     pad = 0.07 * (high - low)
