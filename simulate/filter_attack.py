@@ -43,10 +43,11 @@ def unchanged_share(design: rmpc.Design) -> float:
     bounds = np.array([m.bound for m in problem.limits if m.signal.kind == "u"])
 
     class Gentle:
-        """A second controller of the same design, which is always told that it was obeyed."""
+        """Dithers the input of a twin of the filter, which it keeps in step."""
 
         def __init__(self) -> None:
             self.own = design.controller("c")
+            self.reset = self.own.reset
 
         def step(self, y: np.ndarray, reference: None = None) -> np.ndarray:
             u = copy(self.own).step(y) + DITHER * np.ptp(bounds) * rng.uniform(-0.5, 0.5)
