@@ -3,6 +3,7 @@
 import numpy as np
 
 from rmpc.model.plant import operating_point
+from rmpc.mpc.limits.anchors import closed_with_center
 from rmpc.mpc.limits.check import Proposal
 from rmpc.mpc.status import Prediction
 from rmpc.mpc.tables import Tables
@@ -21,8 +22,12 @@ def outlook(tables: Tables, tube: int, followed: Followed) -> Prediction:
             law.known.ahead(rows, T) @ known for rows in (law.known.x, law.known.u, law.known.d)
         )
         x, u, d = (own + more for own, more in zip((x, u, d), by_d, strict=True))
+    if now.anchored:
+        x, u = x + now.anchored.x[:T], u + now.anchored.u[:T]
     z_op = operating_point(tables.design.problem.plant, "z")
     z = x @ G.Cz.T + u @ G.Dzu.T + d @ G.Dzd.T + G.Dzw @ tables.nominal.w
+    if now.anchored:
+        z += now.anchored.a[:T] @ closed_with_center(online)[1].T
 
     columns = online.columns[signals.order]
     by_w = online.widths.by_disturbance + plan.nu * now.history.disturbed

@@ -31,7 +31,9 @@ class Planner:
         self._target = online.ceiling - online.back_off
         self._accepted = online.ceiling - online.back_off / 2
         work = online.outputs.size + online.widths.linear.size
-        self._screens = work > _WORTH_SCREENING and not online.widths.conic
+        self._screens = work > _WORTH_SCREENING and not (
+            online.widths.conic or online.problem.terms
+        )
         self._highest = online.ceiling + ROUNDING * online.scale
 
     def without_reset(self) -> "Planner":
@@ -71,6 +73,16 @@ class Planner:
             return plan
         as_good = self.cost.value(plan, now) <= AS_GOOD * self.cost.value(shifted, now)
         return shifted if as_good else None
+
+    def anew(self, now: StepData, free: Plan, shifted: Plan) -> Plan | None:
+        """Return the best plan under new anchors, where the shifted one is only a good guess."""
+        return self._ask(self._backend, now, self._target, self._accepted, [free, shifted])
+
+    def loosened(self, now: StepData, share: float) -> Plan | None:
+        """Return the best plan within limits that are wider by a share of their scales."""
+        target = self.online.ceiling + share * self.online.scale
+        accepted = target + self.online.back_off
+        return self._checked(self._backend, now, target, accepted, [self.unconstrained(now)])
 
     def softened(self, now: StepData) -> Plan | None:
         """Return the plan that breaks the limits least. It carries no guarantee."""

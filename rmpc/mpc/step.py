@@ -163,21 +163,35 @@ def _go_on(
     lost = usable and (outside or not state.certified)
     if lost and (regained := _regain(tables, state, y, goal, outside, recover)):
         return regained
-    now, aim = law.step_data(nominal, y, goal)
     if not usable or (lost and tables.forgetful):
         outcome = "outside_tube" if outside else "fallback" if usable else "bad_measurement"
+        now, aim = law.step_data(nominal, y, goal)
         return Choice(outcome, False, state.tube, nominal, now, aim, law.shifted(nominal, now))
 
-    planner, certified = law.planner_for(goal), not lost
-    free = planner.clearly_free(now, nominal.known)
-    plan, outcome = free or planner.unconstrained(now), "optimal"
-    if binds := not (free or planner.passes(plan, now)):
-        shifted = law.shifted(nominal, now)
-        best = planner.following(now, plan, shifted)
-        plan, outcome = best or shifted, "optimal" if best else "fallback"
-        outside |= certified and not planner.keeps_limits(plan)
-    outcome, certified = ("outside_tube", False) if outside else (outcome, certified)
-    return Choice(outcome, certified, state.tube, nominal, now, aim, plan, binds)
+    renewed = law.renewed(nominal, goal)
+    choice = _planned(law, state.tube, renewed, y, goal, renewed.anchors is not nominal.anchors)
+    if choice is None:  # the old anchors have the shifted plan
+        kept = renewed._replace(anchors=nominal.anchors)
+        choice = _planned(law, state.tube, kept, y, goal, False)
+        assert choice is not None
+    if outside or (choice.binds and not lost and not law.planner.keeps_limits(choice.plan)):
+        return choice._replace(outcome="outside_tube", guaranteed=False)
+    return choice._replace(guaranteed=False) if lost else choice
+
+
+def _planned(
+    law: TubeLaw, tube: int, nominal: TubeState, y: Array, goal: Goal, anew: bool
+) -> Choice | None:
+    """Return the best plan, or else the shifted one, which does not hold under anchors `anew`."""
+    (now, aim), planner = law.step_data(nominal, y, goal), law.planner_for(goal)
+    screened = planner.clearly_free(now, nominal.known)
+    free = screened or planner.unconstrained(now)
+    if screened or planner.passes(free, now):
+        return Choice("optimal", True, tube, nominal, now, aim, free, binds=False)
+    shifted = law.shifted(nominal, now)
+    if best := (planner.anew if anew else planner.following)(now, free, shifted):
+        return Choice("optimal", True, tube, nominal, now, aim, best)
+    return None if anew else Choice("fallback", True, tube, nominal, now, aim, shifted)
 
 
 def _contradicts(tables: Tables, law: TubeLaw, nominal: TubeState, y: Array, goal: Goal) -> bool:
@@ -229,7 +243,9 @@ def _soften(tables: Tables, tube: int, start: Start) -> Choice | None:
 
 def _follow_plan(tables: Tables, state: State, choice: Choice, y: Array, goal: Goal) -> State:
     signals, law, aim = tables.signals, tables.tube(choice.tube), choice.aim
-    u, nominal, shown, error = law.apply(choice.nominal, choice.plan, y, goal.estimate.x)
+    u, nominal, shown, error = law.apply(
+        choice.nominal, choice.now, choice.plan, y, goal.estimate.x
+    )
     planned, by_w, by_delta = (each.take(signals.order) for each in shown)
     status = Status(
         choice.outcome, choice.guaranteed, choice.tube, planned + signals.shift, by_w, by_delta,

@@ -1,5 +1,9 @@
 """Everything about a controller that no step changes. Python's step and the generator read it."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from rmpc.certify.records.design import DesignRecord, Regulator, standard_of
 from rmpc.mpc.cost.estimator import Estimator
 from rmpc.mpc.cost.filter import input_ranges
@@ -11,14 +15,19 @@ from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.mpc.planner import Planner
 from rmpc.mpc.signals import Signals
 from rmpc.mpc.tube import TubeLaw
+from rmpc.support.arrays import Array
 from rmpc.support.threads import one_thread
 from rmpc.tightening.nominal import Nominal
+
+if TYPE_CHECKING:
+    from rmpc.mpc.model import Model
 
 
 class Tables:
     """The tables of a design. They keep nothing of a run, so that any number of runs share them.
 
     Attributes:
+        model: The plant's equations, if it has any that matrices do not say.
         forgetful: Nothing in the loop remembers the past, so a plan may forget it.
         preview: The steps for which d is forecast.
         ranges: The units in which a filter measures each input.
@@ -33,7 +42,8 @@ class Tables:
         self._solver, self._time_limit, first = solver, time_limit, design.tubes[0]
         self.nominal = Nominal(form, first.center)
         self.regulator = design.regulator or Regulator.none(form, first.L)
-        self.estimator = Estimator(self.nominal, self.regulator)
+        self.model = model_of(design)
+        self.estimator = Estimator(self.nominal, self.regulator, self.model)
         self.signals = Signals(design.problem, form)
         self.forgetful = can_reset(form)
         self.preview = form.measured_disturbance.preview if form.measured_disturbance else 0
@@ -56,5 +66,27 @@ class Tables:
             )
             known = KnownResponse(self.nominal, feedforward.K) if feedforward else None
             planner = Planner(Cost(online, self.regulator, known), self._solver, self._time_limit)
-            law = self._tubes[index] = TubeLaw(planner, known, self.signals.measured_op)
+            law = self._tubes[index] = tube_law(
+                planner, known, self.signals.measured_op, self.model
+            )
         return law
+
+
+def model_of(design: DesignRecord) -> Model | None:
+    """Return the functions of a design's equations, or None if it has no terms."""
+    if (form := standard_of(design)).terms is None:
+        return None
+    from rmpc.mpc.model import Model  # a plant of matrices needs no CasADi
+
+    return Model(design.problem, form, design.tubes[0].terminal.K)
+
+
+def tube_law(
+    planner: Planner, known: KnownResponse | None, rounding: Array, model: Model | None
+) -> TubeLaw:
+    """Return the law of a tube, for a plant with or without equations."""
+    if model is None:
+        return TubeLaw(planner, known, rounding)
+    from rmpc.mpc.nonlinear import NonlinearLaw
+
+    return NonlinearLaw(planner, known, rounding, model)

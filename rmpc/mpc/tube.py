@@ -1,7 +1,7 @@
 """One run inside one tube: the nominal state, the history and the tube's feedback."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class TubeState(NamedTuple):
         xi: The state of the tube's feedback.
         known: The state of the known response to a measured disturbance.
         shifted: The last plan, one step on; None at the start.
+        anchors, course, linear: With equations: that plan's known input and its `Course`, and the
+            cost's `Linearisation`.
     """
 
     x: Array
@@ -35,6 +37,9 @@ class TubeState(NamedTuple):
     known: Array
     history: History
     shifted: Proposal | None = None
+    anchors: Any = None
+    course: Any = None
+    linear: Any = None
 
 
 class Start(NamedTuple):
@@ -51,6 +56,15 @@ class Followed(NamedTuple):
     known: Array
     now: StepData
     plan: Plan
+
+
+class Applied(NamedTuple):
+    """One step of a plan: u, the next state, the arrays of the status, and (x̂ − x̄, u − ū)."""
+
+    u: Array
+    state: TubeState
+    shown: tuple[Array, Array, Array]
+    error: tuple[Array, Array]
 
 
 class TubeLaw:
@@ -106,6 +120,10 @@ class TubeLaw:
             return state
         return state._replace(known=self.known.reveal(state.known, forecast[-1]))
 
+    def renewed(self, state: TubeState, goal: Goal) -> TubeState:
+        """Return the state with a model that suits this step. A linear one always does."""
+        return state
+
     def expected(self, state: TubeState) -> Array:
         """Return the measurement that the plan predicts."""
         return self.C @ (state.x + self.known.x @ state.known if self.known else state.x)
@@ -133,12 +151,9 @@ class TubeLaw:
         return self.online.plan(state.shifted._replace(xi=state.shifted.xi.copy()), now)
 
     def apply(
-        self, state: TubeState, plan: Plan, y: Array, estimate: Array
-    ) -> tuple[Array, TubeState, tuple[Array, Array, Array], tuple[Array, Array]]:
-        """Follow a plan for one step.
-
-        Return u, the next state, the arrays of the status, and how far x̂ and u are off the plan.
-        """
+        self, state: TubeState, now: StepData, plan: Plan, y: Array, estimate: Array
+    ) -> Applied:
+        """Follow a plan for one step."""
         online, feedback, widths = self.online, self.feedback, self.online.widths
         x, xi, known = plan.xi[online.prediction.start], state.xi, state.known
         planned = self._u @ plan.xi
@@ -157,8 +172,8 @@ class TubeLaw:
         b = None if plan.b is None else plan.b[:nq]
         history = widths.advance(state.history, plan.nu, np.abs(plan.a[:nq]), b)
         shifted = online.shift(plan.xi, plan.b, plan.warm_start)
-        later = TubeState(self._x_next @ plan.xi, xi, known, history, shifted)
-        return planned + answer, later, shown, (estimate - x, answer)
+        later = TubeState(self._x_next @ plan.xi, xi, known, history, shifted, *state[5:])
+        return Applied(planned + answer, later, shown, (estimate - x, answer))
 
     @cached_property
     def _without_reset(self) -> Planner:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from rmpc.mpc.limits.approach import Approach
 from rmpc.mpc.limits.check import OnlineProblem
 from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.mpc.planner import Planner
-from rmpc.mpc.tube import Start, TubeLaw
+from rmpc.mpc.tables import model_of, tube_law
+from rmpc.mpc.tube import Start
 from rmpc.support.arrays import Array
 from rmpc.support.effort import report_progress
 from rmpc.support.errors import InputError, InvalidCertificateError, NotCertifiableError
@@ -93,16 +95,18 @@ def _unserved(
         )
     except InputError:  # too large to solve online
         return list(groups)
-    refused = refusal_test(online, record.feedforward)
+    refused = refusal_test(online, record.feedforward, model_of(record))
     return [list(filter(refused, starts)) for starts in groups]
 
 
-def refusal_test(online: OnlineProblem, feedforward: Feedforward | None) -> Callable[[Array], bool]:
+def refusal_test(
+    online: OnlineProblem, feedforward: Feedforward | None, model: Any = None
+) -> Callable[[Array], bool]:
     """Return a function that tells whether a start keeps the limits, and yet has no plan."""
     problem, nominal, G = online.problem, online.nominal, online.nominal.plant
     known = KnownResponse(nominal, feedforward.K) if feedforward else None
     planner = Planner(Cost(online, Regulator.none(problem, online.tube.L), known), "auto", None)
-    law = TubeLaw(planner, known, np.zeros(1))
+    law = tube_law(planner, known, np.zeros(1), model)
     reference = np.zeros((1, nominal.steady.theta_by_reference.shape[1]))
     forecast = np.zeros((known.preview + 1 if known else 1, G.nd))
 

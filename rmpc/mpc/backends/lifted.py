@@ -80,6 +80,8 @@ class Lifted:
         b[tied] += now.free[tied] / G.scale[tied]
         b[self.limit_rows] += room / self._scale
         b[self._q_rows] -= np.r_[q_known, -q_known]
+        end = now.known[(online.steps + 1) * len(online.sizes) :]
+        b[self._q_rows.stop :][: 2 * len(end)] -= np.r_[end, -end]
         b[self._soft_rows] -= self._cost.soft.excess(now.known, 0.0, now)
         b -= self._by_xi @ self._scaled(now.free)
         column.append(now.soft_by_reset / self._cost.soft.scale)

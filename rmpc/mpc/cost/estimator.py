@@ -1,6 +1,6 @@
 """The estimate of the true state, and of a constant load. Only the cost uses it."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from rmpc.certify.records.design import Regulator
 from rmpc.model.signals import measured_matrix
 from rmpc.support.arrays import Array
 from rmpc.tightening.nominal import Nominal
+
+if TYPE_CHECKING:
+    from rmpc.mpc.model import Model
 
 
 class Estimate(NamedTuple):
@@ -21,7 +24,8 @@ class Estimate(NamedTuple):
 class Estimator:
     """x̂ = x̂⁻ + L (y − C x̂⁻) and b = b⁻ + L_b (y − C x̂⁻). A measured state has L = I."""
 
-    def __init__(self, nominal: Nominal, regulator: Regulator) -> None:
+    def __init__(self, nominal: Nominal, regulator: Regulator, model: "Model | None") -> None:
+        self._model = model
         self._plant, self._drift, self._regulator = nominal.plant, nominal.drift, regulator
         self._C = measured_matrix(nominal.problem) if nominal.problem.measurement else None
         self._idle = self._C is None and not len(regulator.load_gain)
@@ -56,5 +60,8 @@ class Estimator:
         """Return the estimate for the next step."""
         if self._idle:
             return estimate
-        G, pushed = self._plant, self._drift + self._regulator.directions @ estimate.load
-        return Estimate(G.A @ estimate.x + G.Bu @ u + G.Bd @ d + pushed, estimate.load)
+        G, pushed = self._plant, self._regulator.directions @ estimate.load
+        if self._model:
+            return Estimate(self._model.next_state(estimate.x, u, d) + pushed, estimate.load)
+        x = G.A @ estimate.x + G.Bu @ u + G.Bd @ d + self._drift
+        return Estimate(x + pushed, estimate.load)

@@ -11,6 +11,7 @@ where K x̂ + θ* is the LQR's input, and θ_t the steady-state target. In the v
 
 from enum import IntEnum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from rmpc.mpc.cost.penalties import RESET_PRICE, STEADY_PRICE
 from rmpc.mpc.cost.prices import Prices
 from rmpc.mpc.cost.soft import SoftLimits
 from rmpc.mpc.cost.target import Aim, Target
-from rmpc.mpc.limits.check import OnlineProblem, Plan, StepData
+from rmpc.mpc.limits.check import Anchored, OnlineProblem, Plan, StepData
 from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.mpc.limits.widths import History
 from rmpc.support.arrays import Array
@@ -49,6 +50,14 @@ class Metric(IntEnum):
     """The same, with the first input fixed."""
 
 
+class Equations(NamedTuple):
+    """What a plant's equations decide at one step: the aim, θ* by step, and their known input."""
+
+    aim: Aim
+    theta: Array
+    anchored: Anchored
+
+
 class Cost:
     """The cost of the plans of one tube.
 
@@ -63,7 +72,7 @@ class Cost:
         self, online: OnlineProblem, regulator: Regulator, known: KnownResponse | None
     ) -> None:
         problem, nominal, G = online.problem, online.nominal, online.nominal.plant
-        self.online, self._regulator, self._known, N = online, regulator, known, problem.horizon
+        self.online, self.regulator, self._known, N = online, regulator, known, problem.horizon
         self.steady = steady = SteadyStates.of(problem, G.A, G.Bu, online.lqr.K, online.lqr.P)
         typical = float(np.linalg.norm(np.linalg.inv(steady.unit_move) * nominal.sizes[1]))
         self.unit, self.size = typical * steady.unit_move, (N + 1) * G.nu
@@ -102,27 +111,36 @@ class Cost:
         return outputs
 
     def step_data(
-        self, goal: Goal, y: Array, x: Array, xi: Array, history: History, known: Array
+        self,
+        goal: Goal,
+        y: Array,
+        x: Array,
+        xi: Array,
+        history: History,
+        known: Array,
+        equations: Equations | None = None,
     ) -> tuple[StepData, Aim]:
         """Return one step's data, given the nominal state x and the other states of the tube."""
-        online, G, outputs = (
-            self.online,
-            self.online.prediction,
-            self.known_part(known, goal.past_q),
-        )
-        load, lasting = self.lasting(goal)
-        aim = self.target.aim(self.at_horizon(goal), goal.forecast[-1], load, lasting, goal.past_q)
+        online, G, anchored = self.online, self.online.prediction, equations and equations.anchored
+        outputs, (load, lasting) = self.known_part(known, goal.past_q), self.lasting(goal)
+        if equations:
+            aim, outputs = equations.aim, outputs + equations.anchored.outputs
+        else:
+            reference, d = self.at_horizon(goal), goal.forecast[-1]
+            aim = self.target.aim(reference, d, load, lasting, goal.past_q)
         free, reset = np.zeros((2, len(G.scale)))
         free[G.start], free[G.theta], free[-1] = x, aim.theta, 1.0
         soft_by_reset = np.zeros(len(self.soft.index))
         if goal.mode is Mode.ANCHORED:
-            free[G.moves] = self._to_terminal @ free
-            soft = -OUT_OF_REACH * self.soft.scale
-            return StepData(
-                free, reset, history, outputs, soft, soft_by_reset, Metric.ANCHORED
-            ), aim
+            distance = self._distances @ free
+            if anchored:
+                distance += (anchored.x[: online.problem.horizon] - anchored.x_s).ravel()
+            free[G.moves], soft = self._to_terminal @ distance, -OUT_OF_REACH * self.soft.scale
+            data = free, reset, history, outputs, soft, soft_by_reset
+            return StepData(*data, Metric.ANCHORED, anchored), aim
 
-        best, metric = self._best_theta(goal, aim, load), Metric.PLAIN
+        best = equations.theta.copy() if equations else self._best_theta(goal, aim, load)
+        metric = Metric.PLAIN
         if goal.prices is not None:
             best += self.prices.moves(held(goal.prices, len(best)))
         if goal.wanted is not None:
@@ -147,7 +165,7 @@ class Cost:
         if len(soft):
             steady = online.outputs[:, G.theta] @ aim.theta + online.outputs[:, -1] + outputs
             soft = soft + self.soft.margins(steady)
-        return StepData(free, reset, history, outputs, soft, soft_by_reset, metric), aim
+        return StepData(free, reset, history, outputs, soft, soft_by_reset, metric, anchored), aim
 
     def lasting(self, goal: Goal) -> tuple[Array, Array]:
         """Return the load that the cost goes by, and the lasting part of (e, ũ)."""
@@ -182,7 +200,7 @@ class Cost:
                 shape[:N, N] = -shape[N, N]
             U = np.kron(shape, self.unit * (LOOSENESS if filters else 1))
             if metric == Metric.ANCHORED:
-                U[:-nu] += self._to_terminal[:, G.decisions] @ U
+                U[:-nu] += self._to_terminal @ self._distances[:, G.decisions] @ U
             if filters:
                 U[:nu, :nu] = np.diag(self.input_ranges)
             inverse = np.linalg.inv(U)
@@ -191,13 +209,17 @@ class Cost:
         return self._metrics[metric]
 
     @cached_property
+    def _distances(self) -> Array:
+        """Gives x̄(k) − x_s over the horizon from ξ."""
+        G, nx, N = self.online.prediction, self.online.problem.plant.nx, self.online.problem.horizon
+        return G.x[: N * nx].toarray() - np.tile(G.steady[:nx].toarray(), (N, 1))
+
+    @cached_property
     def _to_terminal(self) -> Array:
-        """What to add to the moves of a ξ, so that they count from the terminal feedback."""
-        online, G = self.online, self.online.prediction
-        nx, N = online.problem.plant.nx, online.problem.horizon
-        distance = G.x[: N * nx].toarray().reshape(N, nx, -1) - G.steady[:nx].toarray()
-        turned = np.concatenate((online.tube.terminal.K - online.lqr.K) @ distance)
-        return np.linalg.solve(np.eye(len(turned)) - turned[:, G.moves], turned)
+        """From those: what to add to the moves, so that they count from the terminal feedback."""
+        online, moves = self.online, self.online.prediction.moves
+        turn = np.kron(np.eye(online.problem.horizon), online.tube.terminal.K - online.lqr.K)
+        return np.linalg.solve(np.eye(len(turn)) - turn @ self._distances[:, moves], turn)
 
     def _best_theta(self, goal: Goal, aim: Aim, load: Array) -> Array:
         """Return θ*, with a row per step of the horizon."""
@@ -208,7 +230,7 @@ class Cost:
         references, forecast = held(goal.references, rows), held(goal.forecast, rows)
         drifts = nominal.drift + forecast @ nominal.plant.Bd.T
         theta = references @ steady.theta_by_reference.T + drifts @ steady.theta_by_drift.T
-        theta += self._regulator.theta_by_load @ load
+        theta += self.regulator.theta_by_load @ load
         if aim.correction.any():
             theta[(references == self.at_horizon(goal)).all(axis=1)] += aim.correction
         x = theta @ steady.by_theta.T + drifts @ steady.by_drift.T

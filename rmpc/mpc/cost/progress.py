@@ -107,7 +107,9 @@ class Watch:
         """`decay` is the estimator's."""
         online, nominal, G = cost.online, cost.online.nominal, cost.online.nominal.plant
         problem, K, (x_size, self.size) = online.problem, online.lqr.K, nominal.sizes
-        self.proved, self.fragile = regulator.stability is not None, bool(regulator.fragile)
+        linear = problem.terms is None  # or else the LQR is another one at each step
+        self.proved = linear and regulator.stability is not None
+        self.fragile = linear and bool(regulator.fragile)
         self.window = max(_settles(spectral_radius(cost.steady.Phi)), problem.horizon)
         self.slow_window, self._K = max(_settles(max(cost.error.decay, decay)), self.window), K
         self.patience = max(PATIENCE[0], PATIENCE[1] * self.window)

@@ -53,6 +53,7 @@ class Target:
         hard: The number of rows of hard limits, which come first.
         detour: θ + detour·v misses the set-point by ‖v‖ typical sizes.
         outputs, by_d: Give the steady (signals, q) from (θ, 1), and what a held d adds.
+        unanchored: The channels of q that do not vanish at the anchor of a nonlinear term.
         noticeable: For each tracked output, the least miss that is reported.
     """
 
@@ -85,6 +86,8 @@ class Target:
         self.reserve = np.r_[online.reserve[-1, online.columns[hard]], 0.0 * first]
         self._columns, self._sign = online.columns[self.limits], online.sign[self.limits]
         self._scale = online.scale[self.limits]
+        terms = online.problem.terms
+        self.unanchored = ~terms.anchored if terms else np.ones(G.nq, bool)
         self._last: tuple[bytes, Aim] | None = None
 
     def aim(self, reference: Array, d: Array, load: Array, error: Array, past_q: Array) -> Aim:
@@ -98,19 +101,30 @@ class Target:
         return aim
 
     def under(
-        self, reference: Array, d: Array, load: Array, error: Array, known: Array, drift: Array
+        self,
+        reference: Array,
+        d: Array,
+        load: Array,
+        error: Array,
+        known: Array,
+        drift: Array,
+        consistent: bool = False,
     ) -> Aim:
-        """Return the aim under a drift. `known` is added to the steady (signals, q) of each θ."""
+        """Return the aim under a drift. `known` is added to the steady (signals, q) of each θ.
+
+        If `consistent`, nonlinear terms are taken to be anchored at that very steady state.
+        """
+        gains = self.gains * self.unanchored if consistent else self.gains
         steady, G, regulator = self._steady, self._online.nominal.plant, self._regulator
-        asked, for_d = steady.nearest(reference, drift)[0], steady.theta_by_drift @ G.Bd @ d
-        wanted = asked + regulator.theta_by_load @ load
+        asked, for_d = steady.theta_by_reference @ reference, steady.theta_by_drift @ G.Bd @ d
+        wanted = asked + steady.theta_by_drift @ drift + regulator.theta_by_load @ load
         own = wanted - (error[G.nx :] - steady.K @ error[: G.nx])
         room = self.room.copy()
         room[self.hard :] -= (self._sign * (self._by_error @ error)[self._columns])[self.hard :]
         if G.nd:  # θ_t must suit every d, so it is a way out, and the cost aims at the set-point
-            theta, correction = self._nearest(own, known, room[: self.hard])[0], 0 * own
+            theta, correction = self._nearest(own, known, gains, room[: self.hard])[0], 0 * own
             own, known, room = own + for_d, known + self.by_d @ d, room + self.reserve
-        safe, blocking = self._nearest(own, known, room)
+        safe, blocking = self._nearest(own, known, gains, room)
         if not G.nd:
             theta, correction = safe, safe - own
         if (np.abs(self.tracked @ steady.by_theta @ (safe - own)) <= self.noticeable).all():
@@ -122,7 +136,9 @@ class Target:
         best, u = wanted + for_d + correction, steady.K @ x + reached
         return Aim(theta, best, correction, asked + for_d, x, u, self.tracked @ x, names)
 
-    def _nearest(self, theta: Array, known: Array, room: Array) -> tuple[Array, list[int]]:
+    def _nearest(
+        self, theta: Array, known: Array, gains: Array, room: Array
+    ) -> tuple[Array, list[int]]:
         """Return the nearest θ that keeps as many rows as `room` has, and the limits that bind.
 
         The set-point comes first, and the stage cost only breaks ties. So that this stays true far
@@ -130,16 +146,18 @@ class Target:
         """
         open_ = slice(self._steady.felt, len(theta))
         for _ in range(RESTARTS):
-            best, v, rows = self._projected(theta, known, room)
+            best, v, rows = self._projected(theta, known, gains, room)
             if not v[open_].any():
                 break
             theta = theta + self.detour[:, open_] @ v[open_]
         return best, sorted(set(self.limits[rows].tolist()))
 
-    def _projected(self, theta: Array, known: Array, room: Array) -> tuple[Array, Array, list[int]]:
+    def _projected(
+        self, theta: Array, known: Array, gains: Array, room: Array
+    ) -> tuple[Array, Array, list[int]]:
         nu, count, signals = len(theta), len(room), len(self._online.signals)
         sign, columns, gains, scale = (
-            each[:count] for each in (self._sign, self._columns, self.gains, self._scale)
+            each[:count] for each in (self._sign, self._columns, gains, self._scale)
         )
         slacks = -SOFTNESS * np.eye(count)[:, self.hard :]
         rows, best, v = list[int](), theta, np.zeros(nu + slacks.shape[1])

@@ -33,12 +33,27 @@ INTERIOR = 1e-4
 _FAR_FROM_ZERO = 1e-5  # a scale is at least this share of its bound, to stay far above rounding
 
 
+class Anchored(NamedTuple):
+    """What the known input of nonlinear terms adds to every plan; see `anchors`.
+
+    Attributes:
+        a, u: It and the inputs, for k = 0 … T − 1 and then in the steady state.
+        x, x_s, outputs: x̄(0) … x̄(T), the steady state, and `Plan.y`.
+    """
+
+    a: Array
+    x: Array
+    u: Array
+    x_s: Array
+    outputs: Array
+
+
 class StepData(NamedTuple):
     """What changes from step to step.
 
     Attributes:
         free, by_reset: The plan of least cost is ξ = free + ν·by_reset, if no limit binds.
-        known: What a measured disturbance and the past input add to `Plan.y`.
+        known: What a measured disturbance, the past input and `anchored` add to `Plan.y`.
         soft, soft_by_reset: What the predicted error adds to each row of the soft limits, likewise.
         metric: Which of the cost's `directions` measure the distance from that plan.
     """
@@ -50,6 +65,7 @@ class StepData(NamedTuple):
     soft: Array = np.zeros(0)
     soft_by_reset: Array = np.zeros(0)
     metric: int = 0
+    anchored: Anchored | None = None
 
 
 class Proposal(NamedTuple):

@@ -1,0 +1,99 @@
+"""The cost of a plant with equations: a true steady state, and the LQR along the last plan."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rmpc.mpc.cost.goal import Goal, held
+from rmpc.mpc.cost.objective import Cost
+from rmpc.mpc.cost.target import Aim
+from rmpc.mpc.limits.anchors import Anchors, Course
+from rmpc.mpc.model import Model
+from rmpc.support.arrays import Array
+
+ITERATIONS = 8  # per step, of the target and of its cost to go; the next step goes on from there
+FIRST_ITERATIONS = 200  # of each, for a run that has no past
+CONVERGED = 1e-9  # of a typical size: an iteration that changes less is the last
+
+
+class Linearisation(NamedTuple):
+    """What the cost keeps from step to step.
+
+    Attributes:
+        steady, P: The (x, u) of the target, and the lower triangle of the LQR's cost there.
+        aim, theta: This step's target, and θ* along its course.
+    """
+
+    steady: Array
+    P: Array
+    aim: Aim | None = None
+    theta: Array = np.zeros(0)
+
+
+class Lineariser:
+    """Finds the target by fixed-point iteration, and θ* by a backward pass along a course.
+
+    Attributes:
+        first: The linearisation at the origin, which is a steady state.
+        size, P_size: The typical magnitudes of `Linearisation.steady` and `Linearisation.P`.
+        by_reference: Gives the (x, u) of the nominal model's steady state from a set-point.
+    """
+
+    def __init__(self, cost: Cost, anchors: Anchors, model: Model) -> None:
+        self._cost, self._anchors, self._model = cost, anchors, model
+        online, steady = cost.online, cost.steady
+        self.size, root = np.concatenate(online.nominal.sizes), np.sqrt(np.diag(online.lqr.P))
+        self.P_size = np.outer(root, root)[model.lower]
+        self.first = Linearisation(0 * self.size, online.lqr.P[model.lower])
+        x = steady.by_theta @ steady.theta_by_reference
+        self.by_reference = np.vstack([x, steady.K @ x + steady.theta_by_reference])
+
+    def renewed(self, last: Linearisation, course: Course, goal: Goal) -> Linearisation:
+        """Return this step's, along the course that the true plant is expected to take."""
+        cost, model, (load, _) = self._cost, self._model, self._cost.lasting(goal)
+        most, N = FIRST_ITERATIONS if last.aim is None else ITERATIONS, len(course.u)
+        aim = self._aim(
+            last.steady if np.isfinite(last.steady).all() else 0 * self.size, goal, most
+        )
+        steady, pushed = np.concatenate([aim.x, aim.u]), cost.regulator.directions @ load
+
+        P = last.P if np.isfinite(last.P).all() else self.first.P
+        at_target = np.concatenate([steady, goal.forecast[-1], pushed, steady])
+        for _ in range(most):
+            P, before = model.swept(np.r_[P, 0 * aim.x], at_target)[: len(P)], P
+            if (np.abs(P - before) <= CONVERGED * self.P_size).all():
+                break
+        whole = np.zeros((len(aim.x),) * 2)
+        whole[model.lower] = whole[model.lower[::-1]] = P
+
+        references = held(goal.references, N)
+        earlier = (references != cost.at_horizon(goal)).any(axis=1, keepdims=True)
+        targets = steady + earlier * (references - aim.tracked) @ self.by_reference.T
+        parts = course.x[:N], course.u, held(goal.forecast, N), held(pushed[None], N), targets
+        theta = model.best_theta(np.r_[P, -whole @ aim.x], np.hstack(parts))
+        return Linearisation(steady, P, aim, theta)
+
+    def way_out(self, a: Array, goal: Goal) -> Array:
+        """Return θ_t, for a plan whose steady state has the known input a."""
+        return self._under(self._anchors.to_state @ a, a, goal, consistent=False).theta
+
+    def _aim(self, steady: Array, goal: Goal, most: int) -> Aim:
+        G, d = self._cost.online.nominal.plant, goal.forecast[-1]
+        for _ in range(most):
+            x, u = steady[: G.nx], steady[G.nx :]
+            rest = self._model.next_state(x, u, d) - G.A @ x - G.Bu @ u - G.Bd @ d
+            rest -= self._cost.online.nominal.drift
+            aim = self._under(rest, self._model.anchor_at(steady), goal, consistent=True)
+            steady, before = np.concatenate([aim.x, aim.u]), steady
+            if (np.abs(steady - before) <= CONVERGED * self.size).all():
+                break
+        return aim
+
+    def _under(self, drift: Array, a: Array, goal: Goal, *, consistent: bool) -> Aim:
+        cost, anchors = self._cost, self._anchors
+        known = anchors.rest_outputs @ (anchors.at_rest @ drift) + anchors.to_outputs @ a
+        known[len(known) - len(goal.past_q) :] += goal.past_q
+        reference, total = cost.at_horizon(goal), cost.online.nominal.drift + drift
+        return cost.target.under(
+            reference, goal.forecast[-1], *cost.lasting(goal), known, total, consistent
+        )
