@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-_SCALARS = {"double": np.double, "int": np.intc, "unsigned char": np.ubyte}
+_SCALARS = {"double": np.double, "float": np.single, "int": np.intc, "unsigned char": np.ubyte}
 
 
 def state_layout(header: str, sizes: dict[str, int]) -> np.dtype:

@@ -45,15 +45,17 @@ def load(source: Source) -> ctypes.CDLL:
     """Return the compiled code. $CFLAGS come after the usual flags."""
     compiler = require_compiler()
     native, target = _target(*compiler)
-    command = [*compiler, *_FLAGS, *native, *shlex.split(os.environ.get("CFLAGS", ""))]
+    command = [*compiler, *_FLAGS, *native, *_user_flags()]
     key = repr((command, target, source.header, source.code))
-    name = f"{hashlib.sha256(key.encode()).hexdigest()}.so"
+    name = hashlib.sha256(key.encode()).hexdigest()
     if name not in _loaded:
         cache = _private_folder()
         with tempfile.TemporaryDirectory(dir=cache, ignore_cleanup_errors=True) as scratch:
-            library = Path(cache or scratch, name)
-            if not library.exists():
-                os.replace(_compile(source, command, Path(scratch)), library)
+            folder = cache or Path(scratch)
+            if not (library := next(filter(_is_whole, folder.glob(f"{name}-*.so")), None)):
+                files = {f"{source.prefix}.h": source.header, f"{source.prefix}.c": source.code}
+                built = _compile(files, command, Path(scratch))
+                os.replace(built, library := folder / f"{name}-{_digest(built)}.so")
             try:
                 _loaded[name] = ctypes.CDLL(str(library))
             except OSError as error:
@@ -66,6 +68,26 @@ def load(source: Source) -> ctypes.CDLL:
     return _loaded[name]
 
 
+def portable(files: dict[str, str], folder: Path) -> Path:
+    """Compile these files into a library for any processor of this kind."""
+    return _compile(files, [*require_compiler(), *_FLAGS, "-O2", *_user_flags()], folder)
+
+
+def _user_flags() -> list[str]:
+    return shlex.split(os.environ.get("CFLAGS", ""))
+
+
+def _digest(library: Path) -> str:
+    return hashlib.sha256(library.read_bytes()).hexdigest()
+
+
+def _is_whole(library: Path) -> bool:
+    """Tell whether a file has the digest in its name: loading a damaged one can crash Python."""
+    with suppress(OSError):
+        return library.stem.endswith(_digest(library))
+    return False
+
+
 @lru_cache
 def _target(*compiler: str) -> tuple[list[str], bytes]:
     """Return the flag for this processor if the compiler has it, and the macros that name both."""
@@ -76,12 +98,12 @@ def _target(*compiler: str) -> tuple[list[str], bytes]:
     return native, done.stdout
 
 
-def _compile(source: Source, command: list[str], folder: Path) -> Path:
-    code, library = folder / f"{source.prefix}.c", folder / "built.so"
-    code.write_text(source.code, encoding="ascii")
-    code.with_suffix(".h").write_text(source.header, encoding="ascii")
+def _compile(files: dict[str, str], command: list[str], folder: Path) -> Path:
+    for name, text in files.items():
+        (folder / name).write_text(text, encoding="ascii")
+    code, library = [folder / name for name in files if name.endswith(".c")], folder / "built.so"
     done = subprocess.run(
-        [*command, code, "-o", library, "-lm"], capture_output=True, text=True, errors="replace"
+        [*command, *code, "-o", library, "-lm"], capture_output=True, text=True, errors="replace"
     )
     if done.returncode or not library.exists():
         raise RmpcError(f"{command[0]} could not compile the controller: {done.stderr[-2000:]}")

@@ -10,11 +10,14 @@ import numpy as np
 
 from rmpc.codegen import model_tables, sizes
 from rmpc.codegen.layout import state_layout
+from rmpc.codegen.precision.single import Single
+from rmpc.codegen.precision.text import in_single
 from rmpc.codegen.tube_tables import TubeTables
 from rmpc.codegen.writer import Writer, defines, quoted
 from rmpc.io.artifacts import to_data
 from rmpc.model.problem import Problem
 from rmpc.mpc.tables import Tables
+from rmpc.support.arrays import as_choice
 from rmpc.support.errors import InputError
 from rmpc.support.threads import one_thread
 
@@ -25,8 +28,25 @@ _PARTS = (
 )  # fmt: skip
 """The templates of the one C file. Each uses only those before it."""
 
+PRECISIONS = ("double", "single")
+
+_IN_DOUBLE = {
+    "SINGLE": (False, "float stands for double"),
+    "LEEWAY": (0.0, "by which a plan may pass what the solver was asked for"),
+}
 _CODE_BYTES = 18_000  # of the templates, compiled with -O2 for a Cortex-M7; .ci/run checks it
-_STANDARD_HEADERS = ("float", "math", "stddef", "stdio")
+
+_STANDARD_HEADERS = """
+    assert complex ctype errno fenv float inttypes iso646 limits locale math setjmp signal stdalign
+    stdarg stdatomic stdbit stdbool stdckdint stdcountof stddef stdint stdio stdlib stdmchar
+    stdnoreturn string tgmath threads time uchar wchar wctype
+    aio cpio devctl dirent dlfcn endian fcntl fmtmsg fnmatch ftw glob grp iconv langinfo libgen
+    libintl monetary mqueue ndbm netdb nl_types poll pthread pwd regex sched search semaphore spawn
+    strings stropts syslog tar termios trace ulimit unistd utime utmpx wordexp
+    alloca corecrt crtdefs features getopt ieeefp io malloc memory newlib process reent sal syscall
+    ucontext vadefs vcruntime windows xlocale fmi2functions fmi2functiontypes fmi2typesplatform
+"""
+"""Of C, of POSIX, and those that theirs or FMI's include. A folder on the path would hide them."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,22 +55,36 @@ class Source:
 
     Attributes:
         design_hash: SHA-256 of the design's data, which both files name.
+        stamp: A digest of the header and the code, by which each file knows its own header.
         sizes: The header's macros, under the prefix "rmpc".
         layout: The struct that holds all state. Its size is the RAM, but for the stack.
-        flash: About the bytes of code and tables on a Cortex-M7.
+        flash: About the bytes of code and tables on a Cortex-M7, or in single precision an M4F.
+        single: What single precision has changed, if the code is in it.
     """
 
     prefix: str
     header: str
     code: str
     design_hash: str
+    stamp: str
     sizes: dict[str, int]
     layout: np.dtype
     flash: int
+    single: Single | None
 
-    def filled(self, name: str, **parts: str) -> str:
-        """Return another template, for the same design and prefix."""
-        return _filled(template(name), self.prefix, banner=_banner(self.design_hash), **parts)
+    @property
+    def real(self) -> np.dtype:
+        """The type of the interface's numbers."""
+        return np.dtype(np.single if self.single else np.double)
+
+    def typed(self, text: str) -> str:
+        """Return C that is written in double, in the precision of the code."""
+        return in_single(text) if self.single else text
+
+    def filled(self, text: str, **parts: str) -> str:
+        """Return another template's text, for the same design and prefix."""
+        text = _with_own_header(text, self.stamp)
+        return _filled(text, self.prefix, banner=_banner(self.design_hash), **parts)
 
 
 def check_request(problem: Problem, prefix: str = "rmpc") -> None:
@@ -65,32 +99,44 @@ def check_request(problem: Problem, prefix: str = "rmpc") -> None:
             f"The prefix {prefix!r:.60} must be a C identifier: a letter, and then up to 39 "
             "letters, digits or underscores."
         )
+    if prefix.lower() in _STANDARD_HEADERS.split():
+        raise InputError(
+            f"The prefix {prefix!r} gives the file {prefix}.h, which would hide a standard header: "
+            f"choose another, such as {prefix}_mpc."
+        )
 
 
 @one_thread
-def generate(tables: Tables, prefix: str = "rmpc") -> Source:
+def generate(tables: Tables, prefix: str = "rmpc", precision: str = "double") -> Source:
     """Return the C code that does what Python does with these tables."""
     design = tables.design
     check_request(design.problem, prefix)
+    single = Single(tables) if as_choice("precision", precision, PRECISIONS) == "single" else None
+    tables = single.tables if single else tables
     tubes = [TubeTables(tables.tube(i)) for i in range(len(design.tubes))]
     public, private = sizes.interface(tables, tubes), sizes.sizes(tables, tubes)
     values = {name: int(value) for name, (value, _) in (public | private).items()}
-    written = _tables(tables, tubes)
-    parts = [name for name in _PARTS if name != "approach" or design.polytopes]
+    written = _tables(tables, tubes, single)
+    parts = [name for name in _PARTS if name != "approach" or tables.approach]
     caps = [
         f"#ifndef {name}\n{defines({name: cap})}\n#endif"
         for name, cap in sizes.caps(values["RMPC_NV"]).items()
     ]
     digest = hashlib.sha256(json.dumps(to_data(design), sort_keys=True).encode()).hexdigest()
+    constants = sizes.constants(tables, tubes) | _IN_DOUBLE | (single.macros if single else {})
 
     header = _filled(template("rmpc.h"), "rmpc", interface=defines(public), sizes=defines(private))
     code = _filled(
         "\n".join(template(f"{name}.c") for name in parts),
         "rmpc",
-        constants="\n".join([*caps, "", defines(sizes.constants(tables, tubes))]),
+        constants="\n".join([*caps, "", defines(constants)]),
         tables=written.text,
     )
+    if single:
+        header, code = in_single(header), in_single(code)
     _refuse_clashes(header + code, prefix)
+    stamp = f"0x{hashlib.sha256((digest + header + code).encode()).hexdigest()[:15]}"
+    code = _with_own_header(code, stamp)
     # The user's names go in last, so that nothing takes them for code.
     limits = tubes[0].online.limits
     names = [quoted(limits[i].name) for i in model_tables.limit_order(tables)]
@@ -100,14 +146,17 @@ def generate(tables: Tables, prefix: str = "rmpc") -> Source:
             header,
             prefix,
             banner=_banner(digest),
-            hash=f'#define {prefix.upper()}_DESIGN_HASH "{digest}"',
-            signals=_signal_names(design.problem, values),
+            hash=f'#define {prefix.upper()}_DESIGN_HASH "{digest}"\n'
+            f"#define {prefix.upper()}_STAMP {stamp}",
+            signals=_signal_names(design.problem, values) + (single.note if single else ""),
         ),
         _filled(code, prefix, banner=_banner(digest), names=",\n    ".join([*names, "NULL"])),
         digest,
+        stamp,
         values,
         state_layout(header, values),
         _CODE_BYTES + written.size,
+        single,
     )
 
 
@@ -116,8 +165,15 @@ def template(name: str) -> str:
     return (resources.files(__package__) / "templates" / name).read_text(encoding="ascii")
 
 
-def _tables(tables: Tables, tubes: list[TubeTables]) -> Writer:
-    out, order, records = Writer(), model_tables.limit_order(tables), []
+def _tables(tables: Tables, tubes: list[TubeTables], single: Single | None) -> Writer:
+    out, order, records = (
+        Writer(single.stored if single else None),
+        model_tables.limit_order(tables),
+        [],
+    )
+    if single:
+        out.comment("The distances from the operating point for which rounding is bounded")
+        out.vectors(**{f"most_{key}": value for key, value in single.ranges._asdict().items()})
     model_tables.write_model(out, tables)
     model_tables.write_signals(out, tables)
     model_tables.write_cost(out, tables)
@@ -138,12 +194,17 @@ def _filled(text: str, prefix: str, **parts: str) -> str:
     return re.sub(r"/\* @(\w+) \*/", lambda mark: parts.get(mark[1], mark[0]), text)
 
 
+def _with_own_header(text: str, stamp: str) -> str:
+    """Let the compilation stop at any other header: its arrays would have other sizes."""
+    include = '#include "rmpc.h"\n'
+    error = '#error "rmpc.h was generated with other code: generate all files again."'
+    return text.replace(include, f"{include}#if RMPC_STAMP != {stamp}\n{error}\n#endif\n")
+
+
 def _refuse_clashes(text: str, prefix: str) -> None:
     words = set(re.findall(r"\b[A-Za-z]\w*_\w+", text))
     ours = {word for word in words if word.lower().startswith("rmpc_")}
     taken = sorted({_filled(word, prefix) for word in ours} & (words - ours))
-    if prefix.lower() in _STANDARD_HEADERS:
-        taken.append(f"{prefix}.h")
     if taken:
         raise InputError(f"The prefix {prefix!r} gives the name {taken[0]}, which is in use.")
 

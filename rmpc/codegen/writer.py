@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from rmpc.support.errors import InputError
 _WIDTH = 100
 _TYPES = {"double": "f8", "int": "i4", "unsigned short": "u2", "unsigned char": "u1"}
 _WORD = 4  # bytes of a pointer or an int on a microcontroller
-_BYTES_PER_TERM = 20  # of a product written out: the number, two loads, a multiply and an add
+_BYTES_PER_TERM = 12  # of a product written out, but for its number: loads, a multiply and an add
 
 
 class Writer:
@@ -24,8 +24,9 @@ class Writer:
         size: About the bytes that they take on a 32-bit target.
     """
 
-    def __init__(self) -> None:
-        self.size = 0
+    def __init__(self, stored: Callable[[str, Array], Array] | None = None) -> None:
+        """`stored` gives the numbers of a name in a shorter type than double."""
+        self.size, self._stored, self._real = 0, stored, 4 if stored else 8
         self._parts: list[str] = []
         self._names: dict[tuple[str, bytes], str] = {}
 
@@ -40,14 +41,14 @@ class Writer:
 
     def array(self, name: str, values: Any, kind: str = "double") -> str:
         """Define a flat array under this very name. An empty one gets an entry, as C demands."""
-        entries = _entries(values, kind)
+        entries = self._entries(name, values, kind)
         self.size += entries.nbytes
         self._define(f"static const {kind} {name}[{len(entries)}]", map(number, entries.tolist()))
         return name
 
     def shared(self, name: str, values: Any, kind: str = "double") -> str:
         """Return the name of an array with these entries, which is new only if none has them."""
-        key = kind, _entries(values, kind).tobytes()
+        key = kind, self._entries(name, values, kind).tobytes()
         if key not in self._names:
             self._names[key] = self.array(name, values, kind)
         return self._names[key]
@@ -78,8 +79,12 @@ class Writer:
             return "NULL"
         rows = []
         for record in records:
-            self.size += sum(8 if isinstance(v, float) else _WORD for v in record.values())
-            fields = [f".{k} = {v if isinstance(v, str) else number(v)}" for k, v in record.items()]
+            reals = {k: self._entries(k, v)[0] for k, v in record.items() if isinstance(v, float)}
+            self.size += self._real * len(reals) + _WORD * (len(record) - len(reals))
+            fields = [
+                f".{k} = {v if isinstance(v, str) else number(v)}"
+                for k, v in (record | reals).items()
+            ]
             rows.append(
                 _wrapped("{" + ", ".join(f.replace(" ", "\0") for f in fields) + "},", 4, 5)
             )
@@ -101,7 +106,7 @@ class Writer:
         lines = []
         for target, row in zip(targets, np.c_[matrix, offset + np.zeros(len(matrix))], strict=True):
             terms = [_term(a, x) for a, x in zip(row.tolist(), [*sources, ""], strict=True) if a]
-            self.size += _BYTES_PER_TERM * len(terms)
+            self.size += (_BYTES_PER_TERM + self._real) * len(terms)
             total = " ".join(terms).removeprefix("+\0") or "0"
             lines.append(_wrapped(f"{target} = {total};", 4, 8).replace("\0", " "))
         body = "\n".join(lines)
@@ -113,6 +118,15 @@ class Writer:
         head = ", ".join(each.replace(" ", "\0") for each in parameters)
         head = _wrapped(f"static inline void {name}({head})", 0, 4).replace("\0", " ")
         self._parts.append(f"{head}\n{{\n{unused}{body}\n}}\n")
+
+    def _entries(self, name: str, values: Any, kind: str = "double") -> np.ndarray:
+        flat = np.ravel(values) if np.size(values) else np.zeros(1)
+        entries = flat.astype(_TYPES[kind])
+        if kind != "double" and (entries != flat).any():
+            raise InputError("The design is too large for generated code: shorten the preview.")
+        if kind == "double" and self._stored:
+            entries = self._stored(name, entries)
+        return entries + 0  # no negative zeros, so that equal tables are found
 
     def _define(self, head: str, entries: Iterable[str]) -> None:
         body = ", ".join(entries)
@@ -145,14 +159,6 @@ def defines(values: Mapping[str, tuple[Any, str]]) -> str:
     lines = [(f"#define {name} {number(value)}", note) for name, (value, note) in values.items()]
     width = max(len(line) for line, _ in lines)
     return "\n".join(f"{line:{width}} /* {note} */" for line, note in lines)
-
-
-def _entries(values: Any, kind: str) -> np.ndarray:
-    flat = np.ravel(values) if np.size(values) else np.zeros(1)
-    entries = flat.astype(_TYPES[kind])
-    if kind != "double" and (entries != flat).any():
-        raise InputError("The design is too large for generated code: shorten the preview.")
-    return entries + 0  # no negative zeros, so that equal tables are found
 
 
 def _term(factor: float, source: str) -> str:

@@ -5,6 +5,9 @@
 #include <float.h>
 #include <math.h>
 
+/* The tables would lose half their digits, and the back-off from the limits does not cover that. */
+typedef char compile_without_fsingle_precision_constant[sizeof(0.1) == sizeof(double) ? 1 : -1];
+
 /* ---- Vectors and sparse matrices ---- */
 
 #define FOR(i, count) for (int i = 0; i < (count); i++)

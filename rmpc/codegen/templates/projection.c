@@ -5,8 +5,9 @@
  * be added between calls, and the work so far is kept. It only proposes: every result is checked.
  */
 
-#define DEPENDENT 1e-24 /* a row is spanned by others if this share of its squared length is left */
-#define CANCELLED 0.5   /* with less left, a second pass keeps rounding from growing in the basis */
+/* A row is spanned by others if this share of its squared length is left. */
+#define DEPENDENT (SINGLE ? 1e-13 : 1e-24)
+#define CANCELLED 0.5 /* with less left, a second pass keeps rounding from growing in the basis */
 
 static void begin_projection(rmpc_projection *qp, int pivots)
 {

@@ -22,6 +22,7 @@ int rmpc_selftest(rmpc_state *s)
         const double *d = RMPC_ND ? forecasts + k * RMPC_ND_ROWS * RMPC_ND : NULL;
         double u[RMPC_NU];
         if (starts_run[k]) rmpc_reset(s, NULL, NULL);
+        rmpc_set_prices(s, prices + k * RMPC_PRICE_ROWS * RMPC_NU, RMPC_PRICE_ROWS);
         const int outcome = rmpc_step(s, measurements + k * RMPC_NY, reference, d, u);
         if (outcome != outcomes[k]) return k + 1;
         for (int i = 0; i < RMPC_NU && outcome >= 0; i++) {

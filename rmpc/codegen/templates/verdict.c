@@ -76,12 +76,17 @@ static double judge_row(const problem *p, int index, int row, double value, verd
     const int steady = row > p->tube->signals[limit->signal].rows;
     const double spare = back_off(p, limit, row), shifted = shifted_value(p, index, row);
     const double excess = (value - limit->bound) / limit->scale + (steady ? INTERIOR : BACK_OFF);
+    const double leeway = LEEWAY * limit->scale;
+    const double most = SINGLE && p->raising != RECORDING ? leeway : PLAN_ROUNDING * limit->scale;
+    const int breaks = !(value <= limit->bound + most);
     found->binds |= !(value <= limit->bound - spare);
     found->crowded |= !(excess <= TOLERANCE);
-    found->rejected |= !(value <= larger(shifted, limit->bound - spare / 2));
-    found->breaks |= !(value <= limit->bound + PLAN_ROUNDING * limit->scale);
+    found->rejected |= !(value <= larger(shifted, limit->bound - spare / 2 + leeway));
+    found->breaks |= breaks;
     if (p->raising == RECORDING && excess > 0) {
-        const rmpc_row raised = {index, row, excess, value};
+        rmpc_row raised = {index, row, excess, value};
+        /* Or else rounding could lift a row a little at every step. */
+        if (SINGLE && !breaks) raised.value = smaller(value, limit->bound + leeway / 4);
         rank_row(p->work->raised, &p->work->raised_count, RMPC_NCUTS, raised);
     }
     return (value - larger(shifted, limit->bound - spare)) / limit->scale;
