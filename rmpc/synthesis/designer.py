@@ -184,7 +184,8 @@ class Designer:
     def extras(self, record: DesignRecord) -> list[Tube]:
         """Return verified tubes for starts that the record's first cannot serve."""
         search, first = self._search, record.tubes[0]
-        if self._problem.tube == "constant":
+        # Equations have a plan only once it has been anchored, which no test here does.
+        if self._problem.tube == "constant" or self._problem.terms:
             return []
 
         def other_gain() -> Tube | None:

@@ -63,7 +63,11 @@ def serves_its_start(record: DesignRecord) -> bool:
     """Tell whether the problem's own start, if it has one within the limits, has a plan."""
     nominal = Nominal(standard_of(record), record.tubes[0].center)
     x0, sets = nominal.problem.x0, record.polytopes
-    if x0 is None or (sets and Approach(nominal.problem, sets).level(x0) is not None):
+    if (
+        x0 is None
+        or nominal.problem.terms
+        or (sets and Approach(nominal.problem, sets).level(x0) is not None)
+    ):
         return True
     return any(not _unserved(record, nominal, tube, [x0])[0] for tube in record.tubes)
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from rmpc.analysis.loop import spectral_radius
 from rmpc.certify.records.design import Tube
 from rmpc.certify.tubes.tube import bounded_signals
 from rmpc.model.feedback import LinearController, observer_feedback
@@ -29,10 +28,6 @@ _LOG_WEIGHTS = (-6.0, -3.0, 0.0, 3.0)  # from which the search through LQR weigh
 _LARGE = 60  # states of the error system; past this the guesses get fewer as their cost grows
 _SLUGGISH = 10.0  # times the LQR's cost: past this a tube's gain is a poor feedback to fall back on
 _HINGE = 0.25  # the weight of the logarithm of that excess
-_BRISK, _SLOWER = 0.1, 4.0  # a tube may decay so many times slower than this, the LQR or the plant
-_CREEP = (
-    1.5  # the weight of the logarithm of any further slowness: more than the cost can gain by it
-)
 _TOWARDS_LQR = (0.5, 0.15)  # shares of the way from the best gain, if its proof disappoints
 _UNSTABLE = -1e9  # times the radius: below any score, and still a slope to climb
 _FOR_THE_START = 20.0  # the weight of the problem's own task, when its start is all that matters
@@ -143,32 +138,26 @@ class GainSearch:
             bounds = estimate(self._errors.closed(law), self._members, echo)
             self._guesses[key] = _UNSTABLE * bounds.radius, 0.0
             if bounds.radius < 1:
-                penalty = self._penalty(law, bounds.radius)
+                penalty = self._penalty(law)
                 self._guesses[key] = self.measure.of(bounds, task=task) - penalty, penalty
         return self._guesses[key]
 
-    def _penalty(self, law: LinearController, radius: float) -> float:
+    def _penalty(self, law: LinearController) -> float:
         """Return what being a poor feedback counts for. A loop that swings falls back on it."""
-        if self._answering:  # the cost of a held error would breed a slow integrator
-            return self._log_cost(law) + _CREEP * max(np.log(self._least_decay / (1 - radius)), 0.0)
+        if self._answering:
+            return self._log_cost(law)
         if not self._nominal.problem.uncertainty:
             return 0.0
         return _HINGE * max(self._log_cost(law) - self._sluggish, 0.0)
-
-    @cached_property
-    def _least_decay(self) -> float:
-        loops = self._nominal.steady.Phi, self._nominal.plant.A
-        decays = [decay for A in loops if (decay := 1 - spectral_radius(A)) > 1e-6]
-        return min(_BRISK, *decays) / _SLOWER
 
     @cached_property
     def _sluggish(self) -> float:
         return self._log_cost(self._law(self.plain)) + np.log(_SLUGGISH)
 
     def _log_cost(self, law: LinearController) -> float:
-        """Return the log of the LQ cost of w and Δ, half as noise and half held."""
-        white, held, noise = loop_cost(self._nominal, law, self._model_error)
-        return float(np.log([white + noise + 1e-300, held + white + noise + 1e-300]).mean())
+        """Return the log of the LQ cost of w and Δ as noise. The plan offsets what lasts."""
+        white, _, noise = loop_cost(self._nominal, law, self._model_error)
+        return float(np.log(white + noise + 1e-300))
 
     @cached_property
     def _by_weights(self) -> Gains:
