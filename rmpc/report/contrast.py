@@ -28,7 +28,9 @@ def plot_contrast(contrast: Contrast) -> Axes:
     every = [each for each in panels(run.problem) if each.signal.kind not in GIVEN]
     lead = max(every, key=lambda each: _travel(run, each))
     if (broken := worst_excess(plain)) is None:
-        shown = [lead, *most_telling([run], [each for each in every if each != lead], 2)]
+        prices = [each for each in panels(run.problem) if each.signal.kind == "price"][:1]
+        more = most_telling([run], [each for each in every if each != lead], 2 - len(prices))
+        shown = [each for each in every if each in (lead, *more)] + prices
     else:
         at_stake = next(each for each in every if broken[1] in each.columns)
         shown = [lead] * (lead != at_stake) + [at_stake] * 2
@@ -36,7 +38,8 @@ def plot_contrast(contrast: Contrast) -> Axes:
     for i, (panel, ax) in enumerate(zip(shown, grid, strict=True)):
         plans = telling_plan(contrast) if broken is None or i == len(shown) - 2 else {}
         draw_panel(ax, panel, run, (), plans, label="rmpc")
-        draw_plain(ax, panel, plain)
+        if panel in every:
+            draw_plain(ax, panel, plain)
         title(ax, panel.name, 28)
     if broken is not None:
         _close_in(grid[-1], shown[-1], contrast, *broken)

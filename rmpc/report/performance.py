@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 _MOST_NAMES = 6
 _MANY_FALLBACKS = 0.1  # of the steps; a stray one is harmless, and only gets a note
+_NOTICEABLE = 1.1  # a lower ratio needs no explanation
 _SWAMPED = 0.01  # a lower ratio only tells how far an unstable plain MPC has run away
 _POOR_RATIO = 2.0  # margins cost some tens of per cent; a multiple has another cause
 
@@ -27,7 +28,7 @@ def performance_lines(campaign: Campaign) -> list[str]:
         cost = f"Cost: no ratio to a plain MPC's, which is zero or has diverged in {runs}."
     elif plain.cost_ratio < _SWAMPED:
         cost = f"Cost: under {_SWAMPED} times that of a plain MPC, which lost control in {runs}."
-    elif _pays_for_offset(campaign):
+    elif plain.cost_ratio > _NOTICEABLE and _pays_for_offset(campaign):
         cost += " That includes the input that removes the offset."
     if plain.bill is not None:
         cost = (

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from rmpc.simulation.summary import Campaign
     from rmpc.synthesis.design import Design
 
-NO_WIDTH = 1e-9  # of a signal's range: a narrower tube is only the allowance for rounding
+NO_WIDTH = 1e-5  # of a signal's range: a narrower tube is less than the back-off for rounding
 
 
 @dataclass(frozen=True, eq=False)
