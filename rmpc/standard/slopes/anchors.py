@@ -62,7 +62,7 @@ def without_anchors(
         low=low,
         high=high,
         moves=linear.equations.continuous,
-        anchored=np.array([each in range(len(linear.slopes)) for each in sources], bool),
+        anchored=np.array([each in range(len(split.slopes)) for each in sources], bool),
         arguments=tuple(split.arguments),
         functions=split.terms,
         at_origin=np.array(linear.at_origin),

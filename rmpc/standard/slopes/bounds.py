@@ -39,11 +39,9 @@ class Bounds:
     ) -> Self:
         """Return the bounds. `point` has a value of each name, for the advice on a refusal."""
         _check_inputs(problem, split)
-        gains: list[Gain] = [
-            (term, name) for term in split.terms for name in split.arguments if name in term.names
-        ]
+        gains: list[Gain] = [(split.terms[t], name) for t, name in split.slopes]
         gains += [(c, None) for c in split.uncertain]
-        if len(gains) > MAX_SIGNALS:
+        if split.channels > MAX_SIGNALS:
             raise InputError(f"The equations have more than {MAX_SIGNALS} slopes, the limit.")
         region, ranges = at_samples(problem, equations, split), {}
         for node, by in gains:

@@ -18,7 +18,8 @@ from rmpc.model.uncertainty import Block, Interval, place
 from rmpc.standard.operating_point import centred
 from rmpc.standard.sampling.source import held_matrices
 from rmpc.standard.slopes.bounds import Bounds
-from rmpc.standard.slopes.split import Carrier, Split, Table
+from rmpc.standard.slopes.choice import best_split
+from rmpc.standard.slopes.split import Carrier
 from rmpc.standard.slopes.sums import double, value_at
 from rmpc.support.errors import InputError, NotCertifiableError
 from rmpc.support.limits import MAX_MAGNITUDE
@@ -36,7 +37,6 @@ class Linearised:
 
     Attributes:
         point: The value of each name and argument at the operating point.
-        slopes: Each pair of a term's number and an argument, in the order of their channels.
         problem: The linear problem, centred like that of `centred`.
     """
 
@@ -46,19 +46,13 @@ class Linearised:
         self.stated, self.equations = stated, equations
         base = centred(replace(stated, plant=replace(plant, equations=None)))
         centers = central_values(stated, equations)
-        self.split = split = Split.of(equations, centers)
         origin = np.concatenate([operating_point(plant, signal) for signal in "xu"]).tolist()
         self.point = centers | dict(zip(plant.x_names + plant.u_names, origin, strict=True))
+        self.split = split = best_split(stated, equations, self.point)
         for name, row in split.arguments.items():
             self.point[name] = double(sum(k * Fraction(self.point[v]) for v, k in row.items()))  # type: ignore[arg-type]
         self.bounds = Bounds.of(stated, equations, split, self.point)
         self.at_origin = [value_at(term, self.point) for term in split.terms]
-        self.slopes = [
-            (t, name)
-            for t, term in enumerate(split.terms)
-            for name in split.arguments
-            if name in term.names
-        ]
         self.problem = self._problem(base)
 
     @property
@@ -115,8 +109,7 @@ class Linearised:
     def _matrices(self) -> tuple[tuple[Block, ...], dict[str, Any]]:
         """Return Δ, and the plant's matrices with each entry the double nearest its exact value."""
         G, split, ranges = self.stated.plant, self.split, self.bounds.ranges
-        factors = {c: _rank_one_parts(table) for c, table in split.uncertain.items()}
-        own = len(self.slopes) + sum(map(len, factors.values()))
+        own = split.channels
         sizes = [G.nx, G.nu, G.nw + G.nd + 1, G.nd + self.known_inputs, own + G.np]
         unit = np.eye(sum(sizes), dtype=int).astype(object)
         whole = dict(zip("xuwdp", np.split(unit, np.cumsum(sizes)[:-1]), strict=True))
@@ -125,7 +118,7 @@ class Linearised:
 
         blocks: list[Block] = []
         q = []
-        for t, name in self.slopes:
+        for t, name in split.slopes:
             carriers[t] = carriers[t] + next(p)
             q.append(_combined(split.arguments[name], carriers) - anchors[name])
             blocks.append(Interval(ranges[split.terms[t], name]))
@@ -133,7 +126,7 @@ class Linearised:
         for (row, v), k in split.certain.items():
             rows[row] += k * carriers[v]
         constant = {each.name for each in self.equations.parameters if not each.time_varying}
-        for c, parts in factors.items():
+        for c, parts in split.parts.items():
             for column, multiples in parts:
                 channel = next(p)
                 for row, k in column.items():
@@ -192,18 +185,3 @@ class Linearised:
 
 def _combined(multiples: dict[Any, Fraction], carriers: dict[Carrier, _Exact]) -> _Exact:
     return np.sum([k * carriers[v] for v, k in multiples.items()], axis=0)
-
-
-def _rank_one_parts(table: Table) -> list[tuple[dict[int, Fraction], dict[Carrier, Fraction]]]:
-    """Return the fewest pairs of a column and a row whose products add up to the table."""
-    rest, parts = dict(table), []
-    while rest:
-        (i, v), pivot = next(iter(rest.items()))
-        column = {row: k / pivot for (row, each), k in rest.items() if each == v}
-        multiples = {each: k for (row, each), k in rest.items() if row == i}
-        parts.append((column, multiples))
-        for row, a in column.items():
-            for each, b in multiples.items():
-                rest[row, each] = rest.get((row, each), 0) - a * b
-        rest = {key: k for key, k in rest.items() if k}
-    return parts

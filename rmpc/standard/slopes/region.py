@@ -27,13 +27,16 @@ def at_samples(problem: Problem, equations: Equations, split: Split) -> dict[str
     """Return the range of each name and argument that the sets and the hard limits imply."""
     plant, known = problem.plant, problem.measured_disturbance
     region = {each.name: each.bounds for each in equations.parameters}
-    for names, given in (
-        (plant.w_names, problem.disturbance),
-        (plant.d_names, known and known.range),
+    center, half = bounding_box(problem.disturbance, plant.nw)
+    if known is not None:
+        # A design may state the whole range of d as the error of a constant forecast.
+        middle, reach = bounding_box(known.range, plant.nd)
+        reach = np.where(reach > 0, reach, bounding_box(known.forecast_error, plant.nd)[1])
+        center, half = np.r_[center, middle], np.r_[half, reach]
+    for name, c, h in zip(
+        plant.w_names + plant.d_names, center.tolist(), half.tolist(), strict=True
     ):
-        if names and given:
-            center, half = (part.tolist() for part in bounding_box(given, len(names)))
-            region |= {n: add((c, c), (-h, h)) for n, c, h in zip(names, center, half, strict=True)}
+        region[name] = add((c, c), (-h, h))
     limits = _linear_limits(problem, split)
     signals = {name: {name: Fraction(1)} for name in plant.x_names + plant.u_names}
     for name, row in (signals | split.arguments).items():
@@ -60,6 +63,12 @@ def limiting_signals(problem: Problem, split: Split) -> frozenset[Signal]:
     limits, rows = _linear_limits(problem, split), list(split.arguments.values())
     rows += [{name: Fraction(1)} for row in rows for name in row]
     return frozenset(signal for row in rows for signal, _, _ in _limits_on(row, limits))
+
+
+def has_own_limits(problem: Problem, split: Split) -> bool:
+    """Tell whether a hard limit is on an argument that combines several signals."""
+    limits = _linear_limits(problem, split)
+    return any(len(row) > 1 and _limits_on(row, limits) for row in split.arguments.values())
 
 
 def widened(problem: Problem, split: Split, region: Region) -> dict[str, Span] | None:

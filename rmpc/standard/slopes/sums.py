@@ -33,13 +33,15 @@ class Expander:
 
     Attributes:
         arguments: The multiples of the signals that each argument is made of. Each signal is one,
-            and so is each combination such as x1 − x2 that a nonlinear term depends on.
+            and with `gathering` so is each combination such as x1 − x2 inside a nonlinear term.
     """
 
-    def __init__(self, signals: Sequence[str], fixed: Mapping[str, float]) -> None:
+    def __init__(
+        self, signals: Sequence[str], fixed: Mapping[str, float], *, gathering: bool = True
+    ) -> None:
         self.arguments = {name: {name: ONE} for name in signals}
         self._order = {name: i for i, name in enumerate(signals)}
-        self._fixed = fixed
+        self._fixed, self._gathering = fixed, gathering
 
     def moves(self, monomials: Iterable[Monomial]) -> bool:
         """Tell whether any factor depends on x or u."""
@@ -92,7 +94,7 @@ class Expander:
     def _gathered(self, a: Sum) -> Sum:
         """Make one argument of the multiples of several signals."""
         found = {m: name for m in a if (name := bare_name(m)) in self._order}
-        if len(found) <= 1:
+        if len(found) <= 1 or not self._gathering:
             return a
         ordered = sorted(found, key=lambda m: self._order[found[m]])
         lead = a[ordered[0]]
