@@ -44,8 +44,8 @@ class Design(DesignRecord):
         regulator, feedforward: The feedback that acts where no limit binds, and the response to d.
         increments: Short input delays are written as gains on the input's increments. The tubes'
             gains then act on those too, beside what `K` shows.
-        d_in_tube: The margins cover a measured d as if it were unknown, since that leaves more
-            room. The cost still uses its forecast.
+        d_in_tube: The margins cover a measured d as if it were unknown, since planning for
+            it left no room, or no plan from x0. The cost still uses its forecast.
         polytopes: Sets of further starts, from which it steers until a tube has a plan; or None.
     """
 

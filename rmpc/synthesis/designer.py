@@ -35,7 +35,6 @@ from rmpc.tightening.stability import MARGINS
 from rmpc.tightening.tube import Work, draft_tube
 
 _AS_GUESSED = 0.25  # a proved score this near to its guess shows that the guesses rank gains well
-_AMPLE = 1.5  # with room for this many times the margins, no other way to treat d is tried
 _PROBED = (1.0, 3.0)  # how far out along each probe further tubes are asked to serve a start
 _SHORT_DELAY = 5  # channels; on increments a longer delay has wider margins at the origin
 _MOST_PROBED = 10  # states; a larger plant gets further tubes for its own start only
@@ -70,23 +69,25 @@ def design(
         )
     with one_thread, using_sdp_solver(sdp_solver), diagnosed(problem.plant):
         warn_of_sampling_gap(problem)
-        bare = DesignRecord(problem, ())
-        if problem.measured_disturbance is None:
-            return already_verified(_in_best_form(bare, work))
-        # Planning for d needs a reserve for what is not yet known, which may exceed a plain margin.
-        found, refusals = [], []
-        for d_in_tube in (False, True):
-            try:
-                record = _in_best_form(replace(bare, d_in_tube=d_in_tube), work)
-            except (NotCertifiableError, InfeasibleError) as error:
-                refusals.append(error)
-                continue
-            found.append(((serves_its_start(record), _room(record)), record))
-            if found[-1][0] >= (True, _AMPLE):
-                break
-        if not found:
-            raise refusals[0]
-        return already_verified(max(found, key=lambda pair: pair[0])[1])
+        return already_verified(_with_or_without_forecast(DesignRecord(problem, ()), work))
+
+
+def _with_or_without_forecast(bare: DesignRecord, work: Work) -> DesignRecord:
+    """Plan for a measured d, unless its reserve loses a design or a start that a margin keeps."""
+    if bare.problem.measured_disturbance is None:
+        return _in_best_form(bare, work)
+    found, refusals = [], []
+    for d_in_tube in (False, True):
+        try:
+            found.append(_in_best_form(replace(bare, d_in_tube=d_in_tube), work))
+        except (NotCertifiableError, InfeasibleError) as error:
+            refusals.append(error)
+            continue
+        if serves_its_start(found[-1]):
+            return found[-1]
+    if not found:
+        raise refusals[0]
+    return found[0]
 
 
 def _in_best_form(bare: DesignRecord, work: Work) -> DesignRecord:
@@ -121,13 +122,9 @@ def _designed(bare: DesignRecord, work: Work) -> DesignRecord:
 
 def fits(record: DesignRecord) -> bool:
     """Tell whether the first tube leaves room for the controller's steady state."""
-    return _room(record) > 1
-
-
-def _room(record: DesignRecord) -> float:
     problem = standard_of(record)
     online = OnlineProblem(problem, record.tubes[0], feedforward=record.feedforward)
-    return steady_room(online, tracking=not regulates(problem)).factor
+    return steady_room(online, tracking=not regulates(problem)).factor > 1
 
 
 class Draft(NamedTuple):
