@@ -85,7 +85,14 @@ def sparse_box(
     for _ in range(lines.length):
         pushed, pushes = pushed + np.abs(box @ pushes).sum(axis=1), block @ pushes
     fast = box @ fast * (_PUSHED / max(pushed.max(initial=0.0), _PUSHED))
-    return np.vstack([fast, slow, identity[held] / width[held, None]])
+    F = np.vstack([fast, slow, identity[held] / width[held, None]])
+
+    # Narrow the slow modes' box until the input that they ask for fits into the line at once.
+    predicted = slice(len(fast), len(own))
+    asked = np.linalg.solve(F.T, (Phi / width[:, None])[lines.age == 1].T).T
+    spare = np.maximum(contraction - np.abs(np.delete(asked, predicted, 1)).sum(axis=1), _PUSHED)
+    F[predicted] *= max((np.abs(asked[:, predicted]).sum(axis=1) / spare).max(), 1.0)
+    return F
 
 
 def typical_offsets(lines: DelayLines, size: Array) -> Array:
