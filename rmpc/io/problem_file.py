@@ -176,7 +176,7 @@ def _measurement(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
         )
     else:
         table = values.table(data, KEYS["measurement"])
-    for key, size in zip(("noise", "initial_error"), table.get("C", plant.Cy).shape, strict=True):
+    for key, size in zip(("noise", "initial_error"), (len(table.get("C", plant.Cz)), plant.nx), strict=True):
         if key in table:
             with located(key):
                 table[key] = read_set(table[key], values, size)

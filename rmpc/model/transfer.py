@@ -16,6 +16,7 @@ from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_SIGNALS
 
 _MOST_ENTRIES = 2500
+_MOST_PARTS = 100_000  # of all formulas, with their definitions put in
 
 
 class Tolerance(NamedTuple):
@@ -87,6 +88,8 @@ class Transfer:
                         f"This is improper: a numerator has a higher power of {variable} than its "
                         "denominator, so the output would have to foresee the input."
                     )
+            if sum(len(entry) for row in sums for entry in row) > _MOST_ENTRIES:
+                raise InputError(f"transfer has more than {_MOST_ENTRIES} terms, the limit.")
         return sums
 
     def places(self) -> Iterator[tuple[int, int]]:
@@ -107,6 +110,8 @@ class Transfer:
         for i, j in self.places():
             with located(place_name(i, j)):
                 trees[i].append(scope.parse(self.entries[i][j]))
+        if sum(node.size for row in trees for node in row) > _MOST_PARTS:
+            raise InputError(f"transfer has over {_MOST_PARTS} numbers and signs, the limit.")
         for name in free:
             if not any(name in node.names for row in trees for node in row):
                 raise InputError(f"No transfer function names the parameter {name!r}.")

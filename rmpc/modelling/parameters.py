@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -66,12 +67,12 @@ class Parameter:
 
 def as_named_parameters(parameters: Parameter | Sequence[Parameter]) -> list[Parameter]:
     """Return the parameters of a text. `time_varying` is None where it was left out."""
-    found = list(parameters) if isinstance(parameters, list | tuple) else [parameters]
+    found: list[Any] = list(parameters) if isinstance(parameters, list | tuple) else [parameters]
     for each in found:
         require("Each parameter", each, Parameter, 'a Parameter, such as Parameter("k", (1, 2))')
         if key := next((key for key in _MULTIPLIED if getattr(each, key) is not None), None):
             raise InputError(f"{each.name!r} takes no {key}: the formulas say where it enters.")
-    return found  # type: ignore[return-value]
+    return found
 
 
 def add_parameters(

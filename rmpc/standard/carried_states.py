@@ -9,6 +9,8 @@ from rmpc.model.constraints import ends, signal_names
 from rmpc.model.padding import padded
 from rmpc.model.problem import Problem
 from rmpc.model.signals import signal_rows, tracked_matrix, tracked_signals
+from rmpc.support.errors import InputError
+from rmpc.support.limits import MAX_STATES
 
 
 def with_carried_states(problem: Problem) -> Problem:
@@ -25,6 +27,12 @@ def with_carried_states(problem: Problem) -> Problem:
     fed_through = signal_rows(problem, named or [])[1].any(axis=0)
     depth = np.maximum(late, np.isin(np.arange(plant.nu), rated) | fed_through)
     n, extra = plant.nx, int(depth.sum())
+    if n + extra > MAX_STATES:
+        raise InputError(
+            "Each step of dead_time is a state, and so is the last input of a rate: with the "
+            f"plant's own {n} that makes {n + extra}, and the limit is {MAX_STATES}. Take a longer "
+            "sample time, so that the dead times have fewer steps."
+        )
     if not extra and not plant.carried_states:
         return problem if named is None else replace(problem, tracked=tracked_matrix(problem))
 

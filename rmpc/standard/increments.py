@@ -14,6 +14,7 @@ from rmpc.model.padding import padded
 from rmpc.model.plant import MATRICES
 from rmpc.model.problem import Problem
 from rmpc.model.uncertainty import place
+from rmpc.support.limits import MAX_STATES
 
 _MOST_CHANNELS = 8  # of one block: each is a state, and a convolution at every step
 
@@ -24,7 +25,9 @@ def with_increments(problem: Problem) -> Problem:
         G, at = problem.plant, place(problem.uncertainty)[index]
         unknown = (G.Cq[:, : G.nx - G.carried_states], G.Dqp, G.Dqw, G.Dqd)
         gains = at.block._on_increments(_MOST_CHANNELS)
-        if gains is not None and not any(matrix[at.q].any() for matrix in unknown):
+        if gains is None or G.nx + gains._size[0] > MAX_STATES:
+            continue
+        if not any(matrix[at.q].any() for matrix in unknown):
             blocks = (*problem.uncertainty[:index], gains, *problem.uncertainty[index + 1 :])
             problem = _rewritten(problem, at.p, at.q, gains._size[0], blocks)
     return problem

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import least_squares
 
-from rmpc.modelling.parameters import Parameter
-from rmpc.modelling.transfer import plant_from_transfer
+from rmpc import Parameter, plant_from_transfer
 
 BY_HAND = {  # text: numerator, denominator, delay
     "2 exp(-1.3s) / (4s + 1)": ([2], [4, 1], 1.3),
@@ -27,6 +26,7 @@ MATRICES = {  # text, and the states that it may take
     "integrator of rank one": ([["1/s", "-1/s"], ["2/s + 1/(s + 1)", "-2/s"]], 2),
     "cart and pole": ([["(s^2 - 7)/(s^2 (s^2 - 9))"], ["-1/(s^2 - 9)"]], 9),
     "chains that differ": ([["1/s", "1/(s - 0.1)", "1/(s(s - 0.1))"]], 5),
+    "long filter": ([[" + ".join(f"{0.9**j}z^-{j}" for j in range(1, 131))]], 130),
     "in z": ([["(0.3z^-2 + 0.1z^-3) / (1 - 1.5z^-1 + 0.5z^-2)", "(z - 0.2)/(z - 0.7)"]], 7),
 }
 

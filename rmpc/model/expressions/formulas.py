@@ -10,7 +10,7 @@ from numbers import Real
 from typing import Any
 
 from rmpc.model.expressions.grammar import Parser, Place, Token, tokens
-from rmpc.model.expressions.tree import FUNCTIONS, Apply, Name, Node, Number, evaluate
+from rmpc.model.expressions.tree import FUNCTIONS, Apply, Name, Node, Number
 from rmpc.model.messages import located, suggest
 from rmpc.support.arrays import as_number
 from rmpc.support.errors import InputError
@@ -29,12 +29,13 @@ _LONGEST_TEXT = 20_000
 _MOST_DEFINITIONS = 2000
 _DEEPEST_TREE = 150  # so that a recursive walk stays well within Python's stack
 _LARGEST_TREE = 20_000  # nodes: definitions that use each other twice grow exponentially
-_HIGHEST_POWER = 100  # of a variable
+_HIGHEST_POWER = 256  # of a variable: the longest dead time is a power of z
 
 
 class Scope:
     """The variables and definitions that formulas may name. These hide pi and e.
 
+    >>> from rmpc.model.expressions.tree import evaluate
     >>> scope = Scope(["s", "k"], [("lag", "2s + 1")])
     >>> evaluate(scope.parse("k e^(-3s) / lag**2"), {"s": 0, "k": 4})
     4.0
@@ -172,7 +173,7 @@ class _FormulaParser(Parser[Node]):
             return _applied(operator, (left, right), place)
         if left == Number(math.e):
             return _applied("exp", (right,), place)
-        if left.names and not right.names and abs(evaluate(right, {})) > _HIGHEST_POWER:
+        if left.names and abs(right.constant) > _HIGHEST_POWER:
             raise place.error(f"This power is above {_HIGHEST_POWER}, the limit.")
         return _applied("^", (left, right), place)
 
@@ -203,13 +204,8 @@ def _applied(function: str, arguments: tuple[Node, ...], place: Place) -> Node:
             f"With its definitions put in, this formula has over {_LARGEST_TREE} parts or is "
             f"nested more than {_DEEPEST_TREE} deep, the limit."
         )
-    if function == "/" and not arguments[1].names and evaluate(arguments[1], {}) == 0:
+    if function == "/" and arguments[1].constant == 0:
         raise arguments[1].place.error("This divides by zero.")
-    if not node.names:
-        try:
-            finite = math.isfinite(evaluate(node, {}))
-        except (ArithmeticError, ValueError):
-            finite = False
-        if not finite:
-            raise place.error("This has no finite real value.")
+    if not node.names and not math.isfinite(node.constant):
+        raise place.error("This has no finite real value.")
     return node

@@ -19,7 +19,8 @@ Polynomial = tuple[Node, ...]
 
 Key = TypeVar("Key")
 
-ZERO, ONE = Number(0.0), Number(1.0)
+ZERO: Node = Number(0.0)
+ONE: Node = Number(1.0)
 VARIABLE: Polynomial = (ZERO, ONE)
 
 _MOST_TERMS = 32
@@ -225,7 +226,8 @@ def _expanded(terms: list[Term]) -> Polynomial:
         if term.order(1) > max(_HIGHEST_ORDER.values()):
             raise InputError("Over a common denominator, the order is above the limit.")
         factors = [factor for factor, power in term.factors.items() for _ in range(power)]
-        part = reduce(_convolved, factors, (term.gain,))
+        start: Polynomial = (term.gain,)
+        part = reduce(_convolved, factors, start)
         total = tuple(applied("+", *pair) for pair in zip_longest(total, part, fillvalue=ZERO))
     return total
 

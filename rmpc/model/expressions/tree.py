@@ -6,6 +6,7 @@ A number is the double nearest to its text, as every number of a problem is. Not
 import math
 import operator
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,12 +38,14 @@ class _Node:
         place: Where it was written; `place.error(message)` points there.
         names: The variables beneath it.
         depth, size: Of the tree beneath it, with shared parts counted each time.
+        constant: Its value if it has no variable, and NaN if it has one or no value.
     """
 
     place: Place = field(default=_NOWHERE, compare=False, repr=False, kw_only=True)
     names: frozenset[str] = field(default=frozenset(), compare=False, repr=False, init=False)
     depth: int = field(default=1, compare=False, repr=False, init=False)
     size: int = field(default=1, compare=False, repr=False, init=False)
+    constant: float = field(default=math.nan, compare=False, repr=False, init=False)
 
     def __str__(self) -> str:
         return self.place.text[self.place.start : self.place.stop] or repr(self)
@@ -51,6 +54,9 @@ class _Node:
 @dataclass(frozen=True)
 class Number(_Node):
     value: float
+
+    def __post_init__(self) -> None:
+        assign(self, constant=self.value)
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,10 @@ class Apply(_Node):
             depth=1 + max(each.depth for each in self.arguments),
             size=1 + sum(each.size for each in self.arguments),
         )
+        if not self.names and self.function in IN_DOUBLES:
+            with suppress(ArithmeticError, ValueError):
+                values = [each.constant for each in self.arguments]
+                assign(self, constant=IN_DOUBLES[self.function](*values))
 
 
 Node = Number | Name | Apply

@@ -1,7 +1,7 @@
 """A term as a gain, a dead time, zeros, and poles in sections that are realised one by one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import reduce
 from itertools import islice, product
@@ -22,12 +22,11 @@ from rmpc.model.expressions.rational import (
 from rmpc.model.expressions.tree import Node, Number, evaluate
 from rmpc.standard.transfer.gains import value_range
 from rmpc.standard.transfer.ranges import Cell, ParameterBox, in_balls
-from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_DEAD_TIME
 
 _WHOLE = 10**12  # a dead time within the inverse of this of a whole sample differs by rounding
-_SAME_DIGITS = 13  # known poles that agree in so many differ by rounding, and are one pole
+_SAME, _NOISE = 1e-13, 1e-15  # the relative and absolute rounding of a pole, per sample
 _LASTING = 1e-9  # per sample: a pole that decays by less is taken as one that does not
 _MOST_CORNERS = 64  # at which to look whether a pole decays; the answer only shapes the realisation
 _MOST_POLES = 24
@@ -67,6 +66,7 @@ class Domain:
     dt: float
     discrete: bool
     box: ParameterBox
+    _known_poles: list[list[float]] = field(default_factory=list)
 
     def in_xi(self, polynomial: Polynomial, cell: Cell) -> list[arb]:
         """Return the coefficients of the rising powers of ξ."""
@@ -86,30 +86,28 @@ class Domain:
         """Tell whether a pole may fail to decay."""
         names = sorted({name for each in pole.polynomial for name in each.names})
         for corner in islice(product(*(self.box.bounds[name] for name in names)), _MOST_CORNERS):
-            roots = self.roots(pole, dict(zip(names, corner, strict=True)))
+            values = dict(zip(names, corner, strict=True))
+            roots = np.roots([evaluate(each, values) for each in reversed(pole.polynomial)])
             if (np.abs(roots) - 1 if self.discrete else roots.real * self.dt).max() > -_LASTING:
                 return True
         return False
-
-    def roots(self, pole: Factor, values: dict[str, float]) -> Array:
-        """Return the roots in s or z."""
-        return np.roots([evaluate(each, values) for each in reversed(pole.polynomial)])
 
     def split(self, term: Term) -> tuple[Term, Shape]:
         """Return a term's gain, as a term, and its shape."""
         factors = dict(term.factors)
         if self.discrete:
-            delay = (Fraction(-factors.pop(VARIABLE, 0)),) * 2
+            steps = Fraction(-factors.pop(VARIABLE, 0))
+            delay = steps, steps
         else:
             delay = self._in_samples(term.delay)
+        if Term(factors=factors).order(-1) > _MOST_POLES:
+            raise InputError(f"There are more than {_MOST_POLES} poles, the limit.")
         known = {f: power for f, power in factors.items() if not any(c.names for c in f)}
         zeros, poles = self._known_factors(known)
         for factor, power in factors.items():
             if factor not in known:
                 (zeros if power > 0 else poles).extend([factor] * abs(power))
-        if sum(len(pole) - 1 for pole in poles) > _MOST_POLES:
-            raise InputError(f"There are more than {_MOST_POLES} poles, the limit.")
-        shape = Shape((), (), (delay[0], delay[1]), term.delay)
+        shape = Shape((), (), delay, term.delay)
         return self.extended(Term(term.gains), shape, zeros, poles)
 
     def extended(
@@ -140,7 +138,7 @@ class Domain:
         at_rest, *_, highest = self.in_xi(polynomial, {})
         return Factor(polynomial, bool(abs(at_rest / highest) > _LASTING ** (len(polynomial) - 1)))
 
-    def _in_samples(self, delay: Node) -> tuple[Fraction, ...]:
+    def _in_samples(self, delay: Node) -> tuple[Fraction, Fraction]:
         ends = [end / decimal(self.dt) for end in value_range(delay, self.box)]
         low, high = (Fraction(round(n)) if abs(n - round(n)) * _WHOLE < 1 else n for n in ends)
         if low < 0:
@@ -163,8 +161,6 @@ class Domain:
             sides[1 if power > 0 else -1] *= fmpq_poly(exact) ** abs(power)
         common = sides[1].gcd(sides[-1])
         above, below = sides[1] // common, sides[-1] // common
-        if below.degree() > _MOST_POLES:
-            raise InputError(f"There are more than {_MOST_POLES} poles, the limit.")
         poles = []
         for root, count in below.complex_roots():
             if root.imag.is_zero():
@@ -177,10 +173,14 @@ class Domain:
         return [numerator], sorted(poles, key=lambda pole: [evaluate(each, {}) for each in pole])
 
     def _monic(self, lower: list[arb]) -> Polynomial:
-        noise = 10.0**-_SAME_DIGITS
-        rate = 1.0 if self.discrete else 1 / self.dt
-        values = [
-            float(c) * bool(abs(c) > noise * 0.01 * rate ** (len(lower) - i))
-            for i, c in enumerate(lower)
-        ]
-        return (*(Number(float(f"{value:.{_SAME_DIGITS}g}") + 0.0) for value in values), ONE)
+        """Return a known pole, or an earlier one that differs from it by rounding alone."""
+        values = [float(each) for each in lower]
+        scales = (1.0 if self.discrete else self.dt) ** -np.arange(len(values), 0, -1.0)
+        integrator = [-1.0 if self.discrete else 0.0]
+        for seen in (integrator, *self._known_poles):
+            if len(seen) == len(values) and np.allclose(values, seen, _SAME, _NOISE * scales):
+                values = seen
+                break
+        else:
+            self._known_poles.append(values)
+        return (*map(Number, values), ONE)

@@ -24,8 +24,8 @@ def gain_parts(term: Term, box: ParameterBox) -> list[Coefficient]:
         for side in (False, True)
     )
     scale = hull(box.values(known.gain)).centre
-    centre, radius, key = hull(box.values(unknown.gain), frozenset(unknown.gains.items()))
-    return [Coefficient(scale * centre, scale * radius, key)]
+    middle, radius, key = hull(box.values(unknown.gain), frozenset(unknown.gains.items()))
+    return [Coefficient(scale * middle, scale * radius, key)]
 
 
 def value_range(node: Node, box: ParameterBox) -> tuple[Fraction, Fraction]:
@@ -57,7 +57,7 @@ def _affine(node: Node) -> _Affine | None:
         return None
     pairs = list(zip(weights, parts, strict=True))
     names = dict.fromkeys(name for part in parts for name in part)
-    return {name: sum((w * part.get(name, 0) for w, part in pairs), Fraction(0)) for name in names}
+    return {name: Fraction(sum(w * part.get(name, 0) for w, part in pairs)) for name in names}
 
 
 def _weights(node: Apply) -> tuple[Fraction | int, ...] | None:

@@ -16,8 +16,6 @@ _DECAYS = 1 - 1e-9
 
 def without_idle_modes(rows: Rows, sizes: dict[str, int], modes: list[complex]) -> Rows:
     """Remove those of these modes that nothing moves, and refuse those that u cannot hold."""
-    if not len(rows.x):  # the outputs are disturbances alone
-        raise InputError("No output depends on an input u.")
     for mode in modes:
         while len(idle := _unreached(rows, mode, slice(len(rows.x), None))):
             rows = _eliminated(rows, idle)
@@ -49,7 +47,9 @@ def _state_sizes(rows: Rows) -> Array:
     reach, size = np.abs(rows.x[:, n:]), np.zeros(n)
     for _ in range(n):
         size = np.where(size > 0, size, reach.max(axis=1, initial=0))
-        reach = np.abs(rows.x[:, :n]) @ np.where(size > 0, size, 0)[:, None]
+        if size.all():
+            break
+        reach = np.abs(rows.x[:, :n]) @ size[:, None]
     return np.where(size > 0, size, 1.0)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
 from typing import Any, NamedTuple
@@ -10,13 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from flint import arb
 
-from rmpc.model.expressions.tree import FUNCTIONS, OPERATORS, Node, evaluate
+from rmpc.model.expressions.tree import FUNCTIONS, OPERATORS, Name, Node, evaluate
 from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_MAGNITUDE
 
 Cell = Mapping[str, arb]
 
 _CELLS = 64  # into which a box is cut: a range then exceeds the truth by a few percent
+_FORMULA_CELLS = 1024  # likewise for a single formula, which is cheap
+_MOST_WORK = 5_000_000  # operations on balls: some seconds
 _KNOWN = 1e-15  # of its size: no narrower range holds a second double
 _ZERO = 1e-30  # what is left of an exact zero
 _GRID = 2.0**-9  # of a range's width: ends move out to it, and so hang on no version of FLINT
@@ -39,22 +41,34 @@ class Coefficient(NamedTuple):
     key: Hashable = None
 
 
-@dataclass(frozen=True)
+@dataclass
 class ParameterBox:
-    """The lowest and highest value of each parameter."""
+    """The lowest and highest value of each parameter, and the work that their cells have cost."""
 
     bounds: Mapping[str, tuple[float, float]]
+    work: int = 0
 
-    def cells(self, nodes: Iterable[Node], most: int = _CELLS) -> Iterator[Cell]:
-        """Yield boxes that cover all values of the parameters which these nodes name."""
+    def cells(self, nodes: Sequence[Node], most: int = _CELLS, work: int = 0) -> Iterator[Cell]:
+        """Yield boxes that cover all values of the parameters which these nodes name.
+
+        Each costs `work` beside the nodes' values, so that no text can take long.
+        """
         names = sorted({name for node in nodes for name in node.names})
         pieces = int(most ** (1 / max(len(names), 1)) + 1e-9)
+        self.work += pieces ** len(names) * (work + sum(node.size for node in nodes))
+        if self.work > _MOST_WORK:
+            raise InputError(
+                "Sampling all this is too much work. Use fewer terms, or lower orders where a "
+                "parameter enters."
+            )
         for balls in product(*(_pieces(*self.bounds[name], pieces) for name in names)):
             yield dict(zip(names, balls, strict=True))
 
     def values(self, node: Node) -> list[arb]:
         """Return balls that cover all values of a node."""
-        return [in_balls(node, cell) for cell in self.cells([node], _CELLS**2)]
+        if isinstance(node, Name):
+            return _pieces(*self.bounds[node.name], _CELLS)
+        return [in_balls(node, cell) for cell in self.cells([node], _FORMULA_CELLS)]
 
     def avoids_zero(self, node: Node) -> bool:
         """Tell whether a node is proved to keep one sign."""

@@ -90,12 +90,13 @@ class _Builder:
             measured.append(sum(last, Wire()))
             outputs.append(measured[-1] + direct)
         rows = self._network.rows(outputs + measured, self._sizes)
+        if not len(rows.x):
+            raise InputError("transfer holds nothing but the feed-through of w.")
         return without_idle_modes(rows, self._sizes, self._modes(lasting))
 
     def _belongs_to_columns(self, pole: Factor, paths: list[_Path]) -> bool:
-        rows, columns = (
-            {path[side] for path in paths if pole in path.shape.poles} for side in (0, 1)
-        )
+        having = [path for path in paths if pole in path.shape.poles]
+        rows, columns = {path.row for path in having}, {path.column for path in having}
         return len(columns) < len(rows) and max(columns) < self._sizes["u"]
 
     def _add(self, path: _Path, front: list[Factor], back: list[Factor], root: _Branch) -> Wire:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 from flint import arb, arb_mat, arb_poly, fmpq
 
 from rmpc.standard.transfer.factors import Domain, Factor, Shape
-from rmpc.standard.transfer.ranges import Cell, Coefficient, hull
+from rmpc.standard.transfer.ranges import Cell, Coefficient, hull, in_balls
 
 _PIECES = 8  # into which each sample of an uncertain dead time is cut
 
@@ -52,7 +52,7 @@ class _Sampled(NamedTuple):
 def section(pole: Factor, domain: Domain) -> Section:
     """Return the coefficients of a pole's section."""
     rows = []
-    for cell in domain.box.cells(pole.polynomial):
+    for cell in domain.box.cells(pole.polynomial, work=_exponential_work(2 * len(pole.polynomial))):
         sampled = _sampled(pole, domain, cell)
         n = len(sampled.characteristic) - 1
         # z⁻ⁿ (z − 1)ⁱ = z⁻¹ ∇ⁱ (1 − ∇)ⁿ⁻ⁱ⁻¹
@@ -77,8 +77,10 @@ def taps(shape: Shape, domain: Domain, *, remembered: bool) -> Taps:
     last = math.ceil(high) + order
     if not first:
         last = max(last, order + remembered, 1)
-    rests, directs, increments = [], [], [[] for _ in range(max(first, 1), last)]  # type: ignore[var-annotated]
-    for cell in domain.box.cells(shape.coefficients):
+    increments: list[list[arb]] = [[] for _ in range(max(first, 1), last)]
+    rests, directs, pieces = [], [], _PIECES * 3 if low < high else 1
+    work = pieces * _exponential_work(order + 1) + len(increments)
+    for cell in domain.box.cells(shape.coefficients, work=work):
         response = _Response(shape, domain, cell)
         now = reduce(arb.union, response.partial_sums(0)) if not first else arb(0)
         # Without the feed-through D, the numerator loses D·a(z⁻¹), or D·∇·a(z⁻¹).
@@ -108,16 +110,14 @@ class _Response:
         self._delay, self._discrete = shape.delay, domain.discrete
         self._order = sum(pole.companion.nrows() for pole in poles)
         self.weight = reduce(mul, (pole.weight for pole in poles), arb(1))
-        factors = (_backward(pole.characteristic, len(pole.characteristic) - 1) for pole in poles)
+        factors = (_backward(pole.characteristic) for pole in poles)
         denominator = reduce(mul, factors, arb_poly([1]))
         self.denominator = [denominator[i] for i in range(self._order + 1)]
-        zeros = [_zero(zero, domain, cell) for zero in shape.zeros]
-        numerator = reduce(mul, map(arb_poly, zeros), arb_poly([1]))
-        degree = sum(len(zero) - 1 for zero in zeros)
-        self.rest = numerator[0]
+        zeros, rests = zip(*(_zero(zero, domain, cell) for zero in shape.zeros), strict=True)
+        numerator, self.rest = reduce(mul, zeros), reduce(mul, rests)
+        degree = sum(len(zero.polynomial) - 1 for zero in shape.zeros)
         if domain.discrete:
-            falling = _backward([numerator[i] for i in range(degree + 1)], degree)
-            self._sums = list(accumulate(falling[i] for i in range(degree + 1)))
+            self._sums = list(accumulate(numerator[degree - i] for i in range(degree + 1)))
             return
         self._flow = _cascade([pole.companion for pole in poles])
         size, scale = self._order + 1, reduce(mul, (pole.scale for pole in poles), arb(1))
@@ -179,13 +179,26 @@ def _sampled(pole: Factor, domain: Domain, cell: Cell) -> _Sampled:
     )
 
 
-def _zero(zero: Factor, domain: Domain, cell: Cell) -> list[arb]:
-    at_rest, *higher = domain.in_xi(zero.polynomial, cell)
-    return [arb(1), *(each / at_rest for each in higher)] if zero.normalised else [at_rest, *higher]
+def _zero(zero: Factor, domain: Domain, cell: Cell) -> tuple[arb_poly, arb]:
+    """Return a factor of the numerator, in powers of ξ or of z, and its value at rest."""
+    if domain.discrete:
+        values = [in_balls(each, cell) for each in zero.polynomial]
+        at_rest = sum(values, arb(0))
+    else:
+        values = domain.in_xi(zero.polynomial, cell)
+        at_rest = values[0]
+    if not zero.normalised:
+        return arb_poly(values), at_rest
+    return arb_poly([each / at_rest for each in values]), arb(1)
 
 
-def _backward(coefficients: list[arb], order: int) -> arb_poly:
-    """Return z^−order times a polynomial in z − 1, in rising powers of z⁻¹."""
+def _exponential_work(size: int) -> int:
+    return 10 + size**3
+
+
+def _backward(coefficients: list[arb]) -> arb_poly:
+    """Return z⁻ⁿ times a polynomial of degree n in z − 1, in rising powers of z⁻¹."""
+    order = len(coefficients) - 1
     return _total(
         c * arb_poly([1, -1]) ** i * arb_poly([0, 1]) ** (order - i)
         for i, c in enumerate(coefficients)
