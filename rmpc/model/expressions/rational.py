@@ -63,6 +63,12 @@ def decimal(number: float) -> Fraction:
 
 def applied(function: str, *arguments: Node) -> Node:
     """Return a node, with numbers worked out."""
+    if function == "*" and ZERO in arguments:
+        return ZERO
+    if function in ("+", "*") and arguments[0] == (ZERO if function == "+" else ONE):
+        return arguments[1]
+    if arguments[1:] == ({"+": ZERO, "*": ONE, "^": ONE}.get(function),):
+        return arguments[0]
     numbers = [each.value for each in arguments if isinstance(each, Number)]
     if len(numbers) == len(arguments):
         exact = function in ("+", "-", "*", "/")
@@ -70,12 +76,6 @@ def applied(function: str, *arguments: Node) -> Node:
             return Number(float(IN_DOUBLES[function](*map(decimal if exact else float, numbers))))
         except (ArithmeticError, ValueError):
             raise InputError("A coefficient has no finite real value.") from None
-    if function == "*" and ZERO in arguments:
-        return ZERO
-    if function in ("+", "*") and arguments[0] == (ZERO if function == "+" else ONE):
-        return arguments[1]
-    if arguments[1:] == ({"+": ZERO, "*": ONE, "^": ONE}.get(function),):
-        return arguments[0]
     node = Apply(function, arguments)
     if node.size > _LARGEST_COEFFICIENT or node.depth > _DEEPEST_COEFFICIENT:
         raise InputError("The coefficients grow too long. Write the function as a product.")
