@@ -30,15 +30,15 @@ class Model:
         x, later, load, x_t = (ca.SX.sym("x", G.nx) for _ in range(4))
         u, u_t, d = ca.SX.sym("u", G.nu), ca.SX.sym("u", G.nu), ca.SX.sym("d", G.nd)
         moving = terms.moves * (np.arange(G.nx) < G.nx - G.carried_states) / 2
-        r = _of(terms.by_x) @ (x + moving * (later - x)) + _of(terms.by_u) @ u + terms.offset
+        r = constant(terms.by_x) @ (x + moving * (later - x)) + constant(terms.by_u) @ u + terms.offset
         a = known_inputs(terms, ca.fmin(ca.fmax(r, terms.low), terms.high))
-        self.anchor = _function("anchor", [ca.vertcat(x, u, later)], [a])
+        self.anchor = function("anchor", [ca.vertcat(x, u, later)], [a])
         step = best_step(problem, form, x, u, d)
-        self.next = _function("next", [ca.vertcat(x, u, d)], [step])
+        self.next = function("next", [ca.vertcat(x, u, d)], [step])
 
         self.lower = np.tril_indices(G.nx)
         triangle, s = ca.SX.sym("P", len(self.lower[0])), ca.SX.sym("s", G.nx)
-        P, z, W = ca.SX.zeros(G.nx, G.nx), ca.vertcat(x, u), _of(stage_weight(form))
+        P, z, W = ca.SX.zeros(G.nx, G.nx), ca.vertcat(x, u), constant(stage_weight(form))
         for at, (i, j) in enumerate(zip(*self.lower, strict=True)):
             P[int(i), int(j)] = P[int(j), int(i)] = triangle[at]
         M, n = ca.jacobian(step, z), G.nx
@@ -48,47 +48,49 @@ class Model:
         law = -ca.ldl_solve(ca.densify(ca.horzcat(H[n:, :n], h[n:])), D, L, list(range(G.nu)))
         P_before, s_before = H[:n, :n] + H[n:, :n].T @ law[:, :n], h[:n] + H[n:, :n].T @ law[:, n]
         before = [P_before[int(i), int(j)] for i, j in zip(*self.lower, strict=True)]
-        self.sweep = _function(
+        self.sweep = function(
             "sweep",
             [ca.vertcat(triangle, s), ca.vertcat(x, u, d, load, x_t, u_t)],
-            [ca.vertcat(*before, s_before), (law[:, :n] - _of(K)) @ x + law[:, n]],
+            [ca.vertcat(*before, s_before), (law[:, :n] - constant(K)) @ x + law[:, n]],
         )
-        self._anchors, self._sweeps = self.anchor.map(N + 1), self.sweep.mapaccum(N)
+        self._anchors, self._sweeps = self.anchor.map(N), self.sweep.mapaccum(N)
 
     def anchors(self, rows: Array) -> Array:
-        """Return a for each of N + 1 rows (x, u, x+)."""
-        return _called(self._anchors, rows)[0].reshape(len(rows), -1)
+        """Return a for each of N rows (x, u, x+)."""
+        return called(self._anchors, rows)[0].reshape(len(rows), -1)
 
     def anchor_at(self, steady: Array) -> Array:
         """Return a for a steady state (x, u)."""
-        return _called(self.anchor, np.r_[steady, steady[: self.next.size1_out(0)]])[0]
+        return called(self.anchor, np.r_[steady, steady[: self.next.size1_out(0)]])[0]
 
     def next_state(self, x: Array, u: Array, d: Array) -> Array:
         """Return the best guess of x+."""
-        return _called(self.next, np.concatenate([x, u, d]))[0]
+        return called(self.next, np.concatenate([x, u, d]))[0]
 
     def swept(self, to_go: Array, row: Array) -> Array:
         """Return (P, s) one step earlier."""
-        return _called(self.sweep, to_go, row)[0]
+        return called(self.sweep, to_go, row)[0]
 
     def best_theta(self, to_go: Array, rows: Array) -> Array:
         """Return θ* for each step of the horizon, given the cost to go after it."""
-        return _called(self._sweeps, to_go, rows[::-1])[1].reshape(len(rows), -1)[::-1]
+        return called(self._sweeps, to_go, rows[::-1])[1].reshape(len(rows), -1)[::-1]
 
 
-def _of(matrix: Array) -> ca.DM:
+def constant(matrix: Array) -> ca.DM:
+    """Return a matrix whose zeros cost no operations."""
     return ca.sparsify(ca.DM(matrix)) if matrix.size else ca.DM(*matrix.shape)
 
 
-def _function(name: str, inputs: list[ca.SX], outputs: list[ca.SX]) -> ca.Function:
+def function(name: str, inputs: list[ca.SX], outputs: list[ca.SX]) -> ca.Function:
+    """Return a function with dense results."""
     return ca.Function(name, inputs, [ca.densify(each) for each in outputs], {"cse": True})
 
 
-def _called(function: ca.Function, *arguments: Array) -> list[Array]:
+def called(compiled: ca.Function, *arguments: Array) -> list[Array]:
     """Call through a buffer, which spares the conversions that take most of the time."""
     inputs: list[Any] = [np.ascontiguousarray(each, float).ravel() for each in arguments]
-    outputs = [np.empty(function.nnz_out(i)) for i in range(function.n_out())]
-    buffer, call = function.buffer()
+    outputs = [np.empty(compiled.nnz_out(i)) for i in range(compiled.n_out())]
+    buffer, call = compiled.buffer()
     for i, each in enumerate(inputs):
         buffer.set_arg(i, memoryview(each))
     for i, result in enumerate(outputs):

@@ -1,15 +1,18 @@
 """A run in a tube whose plant has equations: each term is measured from the last plan."""
 
+from typing import NamedTuple
+
+import casadi as ca
 import numpy as np
 
 from rmpc.mpc.cost.goal import Goal, Mode
-from rmpc.mpc.cost.linearisation import Linearisation, Lineariser
+from rmpc.mpc.cost.linearisation import Lineariser
 from rmpc.mpc.cost.objective import Equations
 from rmpc.mpc.cost.target import Aim
-from rmpc.mpc.limits.anchors import Anchors, Course, shifted
+from rmpc.mpc.limits.anchors import Anchors, shifted
 from rmpc.mpc.limits.check import Plan, StepData
 from rmpc.mpc.limits.feedforward import KnownResponse
-from rmpc.mpc.model import Model
+from rmpc.mpc.model import Model, called, constant, function
 from rmpc.mpc.planner import Planner
 from rmpc.mpc.tube import Applied, Start, TubeLaw, TubeState
 from rmpc.support.arrays import Array
@@ -19,6 +22,13 @@ SETTLED = 1e-3  # of a typical size: a first plan that moves less from its cours
 LOOSENINGS = (0.02, 0.1, 0.5, 2.5, 12.5)
 """Of each limit's scale. Anchors that are far off leave no plan, but one within looser limits shows
 where to put them."""
+
+
+class Course(NamedTuple):
+    """Where a plan goes, without its response to d: x̄(0) … x̄(N), and ū(0) … ū(N − 1)."""
+
+    x: Array
+    u: Array
 
 
 class NonlinearLaw(TubeLaw):
@@ -34,15 +44,14 @@ class NonlinearLaw(TubeLaw):
         G, plant = online.prediction, online.problem.plant
         self._x = G.x[: (N + 1) * plant.nx].toarray().reshape(N + 1, plant.nx, -1)
         self._inputs = G.u[: N * plant.nu].toarray().reshape(N, plant.nu, -1)
-        self._steady = G.steady.toarray()
         self._by_d = known and (known.ahead(known.x, N + 1), known.ahead(known.u, N))
+        self._coast = self._coasting().mapaccum(online.steps - N) if online.steps > N else None
 
     def begin(self, start: Start) -> TubeState:
         """Return the state of a run that has no past, and whose course stays where it is."""
-        N, u = self.online.problem.horizon, np.zeros(self.online.problem.plant.nu)
-        course = Course(np.tile(start.x, (N + 1, 1)), np.tile(u, (N, 1)), np.r_[start.x, u])
-        state = super().begin(start)._replace(course=course, linear=self.lineariser.first)
-        return self.renewed(state, start.goal)
+        state, (N, nu, _) = super().begin(start), self._inputs.shape
+        course = Course(np.tile(state.x, (N + 1, 1)), np.zeros((N, nu)))
+        return self.renewed(state._replace(course=course, linear=self.lineariser.first), start.goal)
 
     def first(
         self, start: Start, *, insist: bool = True
@@ -58,10 +67,8 @@ class NonlinearLaw(TubeLaw):
                 loose = (self.planner.loosened(now, share) for share in LOOSENINGS)
                 if (plan := next(filter(None, loose), None)) is None:
                     break
-            course, last = self._course(state, now, plan), state.course
-            moved = np.vstack(
-                [np.c_[course.x[1:] - last.x[1:], course.u - last.u], course.steady - last.steady]
-            )
+            course, last = self._course(now, plan), state.course
+            moved = np.hstack([course.x[1:] - last.x[1:], course.u - last.u])
             if (np.abs(moved) <= SETTLED * self.lineariser.size).all():
                 break
             state = self.renewed(state._replace(course=course), start.goal)
@@ -69,45 +76,69 @@ class NonlinearLaw(TubeLaw):
 
     def renewed(self, state: TubeState, goal: Goal) -> TubeState:
         """Return the state with new anchors on the last plan, and the cost linearised there."""
-        course = expected = state.course
+        own = expected = state.course
+        by_d = Course(*(each @ state.known for each in self._by_d)) if self._by_d else _NO_COURSE
         if goal.mode is Mode.ANSWERING:  # the next plan will answer the error much as the LQR does
-            start, e = self.online.prediction.start, goal.estimate.x - course.x[0]
-            x, u = course.x + self._x[..., start] @ e, course.u + self._inputs[..., start] @ e
-            expected = Course(x, u, course.steady)
-        linear: Linearisation = self.lineariser.renewed(state.linear, expected, goal)
-        if goal.mode is Mode.ANCHORED:
-            return state._replace(linear=linear)
-        x, u, steady = expected if self.online.resets else course
-        rows = np.vstack([np.hstack([x[:-1], u, x[1:]]), np.r_[steady, steady[: x.shape[1]]]])
-        return state._replace(anchors=self.model.anchors(rows), linear=linear)
+            start, e = self.online.prediction.start, goal.estimate.x - (own.x + by_d.x)[0]
+            expected = Course(own.x + self._x[..., start] @ e, own.u + self._inputs[..., start] @ e)
+        linear = state.linear
+        if goal.mode is not Mode.ANCHORED:
+            x, u = expected if self.online.resets else own
+            linear, whole = self.lineariser.resting(linear, x[-1], goal), x + by_d.x
+            head = self.model.anchors(np.hstack([whole[:-1], u + by_d.u, whole[1:]]))
+            state = state._replace(anchors=np.vstack([head, self._tail(x[-1], head, linear.rest)]))
+        x, u = expected.x + by_d.x, expected.u + by_d.u
+        return state._replace(linear=self.lineariser.renewed(linear, x, u, goal))
 
     def step_data(self, state: TubeState, y: Array, goal: Goal) -> tuple[StepData, Aim]:
-        linear, a = state.linear, state.anchors
-        aim = linear.aim._replace(theta=self.lineariser.way_out(a[-1], goal))
-        more = Equations(aim, linear.theta, self.anchors.effects(a))
+        linear, a, nx = state.linear, state.anchors, len(state.x)
+        theta = linear.rest[nx:] - self.online.lqr.K @ linear.rest[:nx]
+        if goal.mode is Mode.ANCHORED:
+            theta = self.lineariser.way_out(a[-1], goal)
+        more = Equations(linear.aim._replace(theta=theta), linear.theta, self.anchors.effects(a))
         return self.cost.step_data(goal, y, state.x, state.xi, state.history, state.known, more)
 
     def apply(
         self, state: TubeState, now: StepData, plan: Plan, y: Array, estimate: Array
     ) -> Applied:
         applied, anchored = super().apply(state, now, plan, y, estimate), now.anchored
+        later, online, (x, u) = applied.state, self.online, self._course(now, plan)
         assert anchored is not None
-        later, online, (x, u, steady) = applied.state, self.online, self._course(state, now, plan)
         assert later.shifted is not None
-        end = online.prediction.moves.stop
-        turn = online.tube.terminal.K - online.lqr.K
+        end, turn = online.prediction.moves.stop, online.tube.terminal.K - online.lqr.K
         later.shifted.xi[end - len(turn) : end] += turn @ (anchored.x[len(u)] - anchored.x_s)
-        later = later._replace(
-            x=later.x + anchored.x[1],
-            anchors=shifted(state.anchors),
-            course=Course(shifted(x), shifted(u), steady),
-        )
+        course = Course(shifted(x), shifted(u))
+        later = later._replace(x=later.x + anchored.x[1], anchors=shifted(anchored.a), course=course)
         return applied._replace(state=later)
 
-    def _course(self, state: TubeState, now: StepData, plan: Plan) -> Course:
+    def _course(self, now: StepData, plan: Plan) -> Course:
         anchored, N = now.anchored, len(self._inputs)
         assert anchored is not None
-        x, u = self._x @ plan.xi + anchored.x[: N + 1], self._inputs @ plan.xi + anchored.u[:N]
-        if self._by_d:
-            x, u = x + self._by_d[0] @ state.known, u + self._by_d[1] @ state.known
-        return Course(x, u, self._steady @ plan.xi + np.r_[anchored.x_s, anchored.u[-1]])
+        x, u = self._x @ plan.xi, self._inputs @ plan.xi
+        return Course(x + anchored.x[: N + 1], u + anchored.u[:N])
+
+    def _tail(self, end: Array, head: Array, rest: Array) -> Array:
+        """Return the anchors from the horizon on: along the way to rest, if that leads there."""
+        at_rest, n = self.model.anchor_at(rest), len(end)
+        anchors = np.tile(at_rest, (self.online.steps - len(head) + 1, 1))
+        if self._coast is not None and len(at_rest):
+            steps = len(anchors) - 1
+            way = called(self._coast, np.r_[end, head[-1]], np.tile(rest, steps))[0]
+            way, size = way.reshape(steps, -1), self.lineariser.size[:n]
+            last, first = (np.sum(((x - rest[:n]) / size) ** 2) for x in (way[-1, :n], end))
+            if last <= first + SETTLED**2:
+                anchors[:-1] = way[:, n:]
+        return anchors
+
+    def _coasting(self) -> ca.Function:
+        """Return one step under the terminal feedback: ((x, the last a), rest) → (x+, a)."""
+        nominal, to_state = self.online.nominal, constant(self.anchors.to_state)
+        G, K = nominal.plant, constant(self.online.tube.terminal.K)
+        x, last, rest = (ca.SX.sym("v", n) for n in (G.nx, to_state.shape[1], G.nx + G.nu))
+        u = rest[G.nx :, 0] + K @ (x - rest[: G.nx, 0])
+        linear = constant(G.A) @ x + constant(G.Bu) @ u + nominal.drift
+        a = self.model.anchor(ca.vertcat(x, u, linear + to_state @ last))
+        return function("coast", [ca.vertcat(x, last), rest], [ca.vertcat(linear + to_state @ a, a)])
+
+
+_NO_COURSE = Course(np.zeros(1), np.zeros(1))

@@ -15,7 +15,7 @@ def outlook(tables: Tables, tube: int, followed: Followed) -> Prediction:
     law, signals, G = tables.tube(tube), tables.signals, tables.nominal.plant
     online, T, (known, now, plan) = law.online, law.online.steps, followed
     plan = online.plan(Proposal(plan.xi.copy(), plan.nu, plan.b), now)
-    x = (online.prediction.x @ plan.xi).reshape(T + 1, -1)[:T]
+    x = online.prediction.course(online.nominal, plan.xi)[:T]
     u, d = (online.prediction.u @ plan.xi).reshape(T, -1), np.zeros((T, G.nd))
     if law.known:
         by_d = (

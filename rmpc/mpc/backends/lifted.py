@@ -129,8 +129,8 @@ class Lifted:
     def _scaled(self, xi: Array) -> Array:
         """Return a condensed ξ in the units and the form of the variables."""
         G = self._prediction
-        states = (self.online.prediction.x @ xi)[G.start.stop :][: len(G.scale[G.states])]
-        return np.r_[xi[:-1], states] / G.scale[:-1]
+        states = self.online.prediction.course(self.online.nominal, xi)[1:].ravel()
+        return np.r_[xi[:-1], states[: len(G.scale[G.states])]] / G.scale[:-1]
 
     def _variables(self, relaxed: bool) -> list[Any]:
         """Return the matrix that gives each part in its true units, and then the constant one."""

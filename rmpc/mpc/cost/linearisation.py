@@ -7,7 +7,7 @@ import numpy as np
 from rmpc.mpc.cost.goal import Goal, held
 from rmpc.mpc.cost.objective import Cost
 from rmpc.mpc.cost.target import Aim
-from rmpc.mpc.limits.anchors import Anchors, Course
+from rmpc.mpc.limits.anchors import Anchors
 from rmpc.mpc.model import Model
 from rmpc.support.arrays import Array
 
@@ -21,11 +21,13 @@ class Linearisation(NamedTuple):
 
     Attributes:
         steady, P: The (x, u) of the target, and the lower triangle of the LQR's cost there.
+        rest: The (x, u) of the plan's own steady state, near where its horizon ends.
         aim, theta: This step's target, and θ* along its course.
     """
 
     steady: Array
     P: Array
+    rest: Array
     aim: Aim | None = None
     theta: Array = np.zeros(0)
 
@@ -44,17 +46,15 @@ class Lineariser:
         online, steady = cost.online, cost.steady
         self.size, root = np.concatenate(online.nominal.sizes), np.sqrt(np.diag(online.lqr.P))
         self.P_size = np.outer(root, root)[model.lower]
-        self.first = Linearisation(0 * self.size, online.lqr.P[model.lower])
+        self.first = Linearisation(0 * self.size, online.lqr.P[model.lower], 0 * self.size)
         x = steady.by_theta @ steady.theta_by_reference
         self.by_reference = np.vstack([x, steady.K @ x + steady.theta_by_reference])
 
-    def renewed(self, last: Linearisation, course: Course, goal: Goal) -> Linearisation:
+    def renewed(self, last: Linearisation, x: Array, u: Array, goal: Goal) -> Linearisation:
         """Return this step's, along the course that the true plant is expected to take."""
         cost, model, (load, _) = self._cost, self._model, self._cost.lasting(goal)
-        most, N = FIRST_ITERATIONS if last.aim is None else ITERATIONS, len(course.u)
-        aim = self._aim(
-            last.steady if np.isfinite(last.steady).all() else 0 * self.size, goal, most
-        )
+        most, N = FIRST_ITERATIONS if last.aim is None else ITERATIONS, len(u)
+        aim = self._aim(last.steady, goal, most)
         steady, pushed = np.concatenate([aim.x, aim.u]), cost.regulator.directions @ load
 
         P = last.P if np.isfinite(last.P).all() else self.first.P
@@ -69,31 +69,55 @@ class Lineariser:
         references = held(goal.references, N)
         earlier = (references != cost.at_horizon(goal)).any(axis=1, keepdims=True)
         targets = steady + earlier * (references - aim.tracked) @ self.by_reference.T
-        parts = course.x[:N], course.u, held(goal.forecast, N), held(pushed[None], N), targets
+        parts = x[:N], u, held(goal.forecast, N), held(pushed[None], N), targets
         theta = model.best_theta(np.r_[P, -whole @ aim.x], np.hstack(parts))
-        return Linearisation(steady, P, aim, theta)
+        return Linearisation(steady, P, last.rest, aim, theta)
+
+    def resting(self, last: Linearisation, end: Array, goal: Goal) -> Linearisation:
+        """Move the plan's steady state to the safe one that is nearest to where its horizon ends."""
+        cost, model, rest = self._cost, self._model, _finite(last.rest)
+        steady, drift = cost.steady, cost.online.nominal.drift
+        for _ in range(FIRST_ITERATIONS if last.aim is None else ITERATIONS):
+            a = model.anchor_at(rest)
+            pushed = self._anchors.to_state @ a
+            theta = steady.nearest(cost.target.tracked @ end, drift + pushed)[0]
+            theta = cost.target.safe(theta, self._known(pushed, a, goal))
+            x = steady.by_theta @ theta + steady.by_drift @ (drift + pushed)
+            rest, before = np.concatenate([x, steady.K @ x + theta]), rest
+            if (np.abs(rest - before) <= CONVERGED * self.size).all():
+                break
+        return last._replace(rest=rest)
 
     def way_out(self, a: Array, goal: Goal) -> Array:
-        """Return θ_t, for a plan whose steady state has the known input a."""
+        """Return the θ that is nearest to the set-point, if the steady state's known input is a."""
         return self._under(self._anchors.to_state @ a, a, goal, consistent=False).theta
 
     def _aim(self, steady: Array, goal: Goal, most: int) -> Aim:
-        G, d = self._cost.online.nominal.plant, goal.forecast[-1]
+        G, d, steady = self._cost.online.nominal.plant, goal.forecast[-1], _finite(steady)
         for _ in range(most):
             x, u = steady[: G.nx], steady[G.nx :]
-            rest = self._model.next_state(x, u, d) - G.A @ x - G.Bu @ u - G.Bd @ d
-            rest -= self._cost.online.nominal.drift
-            aim = self._under(rest, self._model.anchor_at(steady), goal, consistent=True)
+            pushed = self._model.next_state(x, u, d) - G.A @ x - G.Bu @ u - G.Bd @ d
+            pushed -= self._cost.online.nominal.drift
+            aim = self._under(pushed, self._model.anchor_at(steady), goal, consistent=True)
             steady, before = np.concatenate([aim.x, aim.u]), steady
             if (np.abs(steady - before) <= CONVERGED * self.size).all():
                 break
         return aim
 
-    def _under(self, drift: Array, a: Array, goal: Goal, *, consistent: bool) -> Aim:
-        cost, anchors = self._cost, self._anchors
-        known = anchors.rest_outputs @ (anchors.at_rest @ drift) + anchors.to_outputs @ a
-        known[len(known) - len(goal.past_q) :] += goal.past_q
-        reference, total = cost.at_horizon(goal), cost.online.nominal.drift + drift
+    def _under(self, pushed: Array, a: Array, goal: Goal, *, consistent: bool) -> Aim:
+        cost, known = self._cost, self._known(pushed, a, goal)
+        reference, drift = cost.at_horizon(goal), cost.online.nominal.drift + pushed
         return cost.target.under(
-            reference, goal.forecast[-1], *cost.lasting(goal), known, total, consistent
+            reference, goal.forecast[-1], *cost.lasting(goal), known, drift, consistent
         )
+
+    def _known(self, pushed: Array, a: Array, goal: Goal) -> Array:
+        """Return what a push on x+, and a itself, add to the steady (signals, q)."""
+        anchors = self._anchors
+        known = anchors.rest_outputs @ (anchors.at_rest @ pushed) + anchors.to_outputs @ a
+        known[len(known) - len(goal.past_q) :] += goal.past_q
+        return known
+
+
+def _finite(steady: Array) -> Array:
+    return steady if np.isfinite(steady).all() else np.zeros(len(steady))

@@ -20,7 +20,7 @@ from rmpc.mpc.cost.error_forecast import ErrorForecast
 from rmpc.mpc.cost.filter import LOOSENESS, input_ranges
 from rmpc.mpc.cost.goal import Goal, Mode, held
 from rmpc.mpc.cost.penalties import RESET_PRICE, STEADY_PRICE
-from rmpc.mpc.cost.prices import Prices
+from rmpc.mpc.cost.prices import FLATTER, Prices
 from rmpc.mpc.cost.soft import SoftLimits
 from rmpc.mpc.cost.target import Aim, Target
 from rmpc.mpc.limits.check import Anchored, OnlineProblem, Plan, StepData
@@ -75,6 +75,7 @@ class Cost:
         self.online, self.regulator, self._known, N = online, regulator, known, problem.horizon
         self.steady = steady = SteadyStates.of(problem, G.A, G.Bu, online.lqr.K, online.lqr.P)
         typical = float(np.linalg.norm(np.linalg.inv(steady.unit_move) * nominal.sizes[1]))
+        typical *= FLATTER if problem.priced else 1.0
         self.unit, self.size = typical * steady.unit_move, (N + 1) * G.nu
         self.soft = SoftLimits(online)
         self.target = Target(online, steady, regulator, self.soft, typical)

@@ -6,6 +6,7 @@ from rmpc.mpc.limits.check import OnlineProblem
 from rmpc.support.arrays import Array
 from rmpc.tightening.steady_states import SteadyStates
 
+FLATTER = 5.0  # times the usual move has a typical cost, since prices pull harder than weights
 DEAREST = 100.0
 """Typical costs that an input of typical size may cost. The weights then only break ties, while
 the soft limits still come first."""

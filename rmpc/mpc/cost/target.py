@@ -136,6 +136,10 @@ class Target:
         best, u = wanted + for_d + correction, steady.K @ x + reached
         return Aim(theta, best, correction, asked + for_d, x, u, self.tracked @ x, names)
 
+    def safe(self, theta: Array, known: Array) -> Array:
+        """Return the nearest θ that keeps the hard limits, once it is anchored at itself."""
+        return self._nearest(theta, known, self.gains * self.unanchored, self.room[: self.hard])[0]
+
     def _nearest(
         self, theta: Array, known: Array, gains: Array, room: Array
     ) -> tuple[Array, list[int]]:

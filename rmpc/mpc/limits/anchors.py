@@ -1,6 +1,6 @@
 """The known input of a plant with nonlinear terms, and what it does to a plan (theory.md).
 
-Each step k < N has an anchor r°(k), and one more serves all later steps and the steady state. For
+Each step k < T has an anchor r°(k), and one more serves all later steps and the steady state. For
 any anchors in the box of the slopes the rows hold, with a = (ψ(r°), r°) as a known input.
 """
 
@@ -11,14 +11,6 @@ from scipy.linalg.lapack import dtbtrs
 
 from rmpc.mpc.limits.check import Anchored, OnlineProblem
 from rmpc.support.arrays import Array
-
-
-class Course(NamedTuple):
-    """Where a plan goes: x(0) … x(N), u(0) … u(N − 1), and the (x, u) of its steady state."""
-
-    x: Array
-    u: Array
-    steady: Array
 
 
 class Anchors:
@@ -49,10 +41,9 @@ class Anchors:
             self._bands[n + rows - columns, (k - 1) * n + columns] = -Phi
 
     def effects(self, a: Array) -> Anchored:
-        """Return the response to a, with a row per step of the horizon and one for the rest."""
-        online, N, T = self._online, len(a) - 1, self._online.steps
-        whole = a[np.minimum(np.arange(T + 1), N)]
-        pushes = whole @ self.to_state.T
+        """Return the response to a, which has a row for each anchor."""
+        online, N, T = self._online, self._online.problem.horizon, self._online.steps
+        pushes = a @ self.to_state.T
         x_s = self.at_rest @ pushes[T]
         pushes[N:] -= online.nominal.plant.Bu @ (self._turn @ x_s)
         later = dtbtrs(self._bands, pushes[:T].reshape(-1, 1), uplo="L", diag="U")[0]
@@ -60,9 +51,9 @@ class Anchors:
         seen = np.vstack([x[:T], x_s])
         u = seen @ self._K.T
         u[N:] += (seen[N:] - x_s) @ self._turn.T
-        y = seen @ self._C.T + u @ self._D.T + whole @ self.to_outputs.T
+        y = seen @ self._C.T + u @ self._D.T + a @ self.to_outputs.T
         outputs = np.concatenate([y.ravel(), online.tube.terminal.F @ (x[T] - x_s)])
-        return Anchored(whole, x, u, x_s, outputs)
+        return Anchored(a, x, u, x_s, outputs)
 
 
 def closed_with_center(online: OnlineProblem) -> tuple[Array, Array, Array]:

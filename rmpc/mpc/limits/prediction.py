@@ -12,6 +12,8 @@ from rmpc.model.sets import slices
 from rmpc.support.arrays import Array
 from rmpc.tightening.nominal import Nominal
 
+_DENSE = 40  # states; a larger A is mostly the shift of a dead time
+
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
@@ -24,7 +26,7 @@ class Prediction:
     Attributes:
         start, moves, theta, states: Where each part lies in ξ.
         scale: The typical magnitude of each entry of ξ.
-        x, u: x̄(0) … x̄(T) and ū(0) … ū(T − 1), stacked.
+        x, u: x̄(0) … x̄(N) and ū(0) … ū(T − 1), stacked; in the long form, up to x̄(T).
         outputs: The signals followed by q̄, for k = 0 … T − 1 and then in the steady state.
         terminal: F d(T).
         dynamics: Zero on a plan.
@@ -45,6 +47,13 @@ class Prediction:
     steady: Any
     appended: Any
 
+    def course(self, nominal: Nominal, xi: Array) -> Array:
+        """Return x̄(0) … x̄(T) of one plan. As a matrix on ξ, a long dead time makes that huge."""
+        G, x = nominal.plant, [xi[self.start]]
+        for u in (self.u @ xi).reshape(-1, G.nu):
+            x.append(G.A @ x[-1] + G.Bu @ u + nominal.drift * xi[-1])
+        return np.array(x)
+
     @property
     def decisions(self) -> slice:
         """Where (c, θ) lies in ξ."""
@@ -58,30 +67,32 @@ def predict(
     problem, G = nominal.problem, nominal.plant
     N, T = problem.horizon, problem.horizon + terminal.steps
     parts = slices([G.nx, N * G.nu, G.nu, T * G.nx * long, 1])
-    identity = sparse.identity(parts[-1].stop, format="csr")
+    # The rows of the long form are nearly empty. Those of the other are quicker to build densely.
+    kind, stack = (sparse.csr_matrix, sparse.vstack) if long else (np.asarray, np.vstack)
+    identity = sparse.identity(parts[-1].stop, format="csr") if long else np.eye(parts[-1].stop)
     start, moves, theta, states, one = (identity[at] for at in parts)
-    drift = _each(1, nominal.drift[:, None]) @ one
-    x_s = _each(1, np.linalg.inv(np.eye(G.nx) - G.A - G.Bu @ K)) @ (_each(1, G.Bu) @ theta + drift)
-    u_s = _each(1, K) @ x_s + theta
-
-    gains = [K] * N + [terminal.K] * (T - N)
-    tail = theta + _each(1, K - terminal.K) @ x_s
-    free = sparse.vstack([_repeat(N, theta) + moves, _repeat(T - N, tail)], "csr")
-    push = _each(T, G.Bu) @ free + _repeat(T, drift)
-    feedback = sparse.block_diag([_each(N, K), _each(T - N, terminal.K)], "csr")
-    if long:
-        x = sparse.vstack([start, states], "csr")
-        dynamics = states - (_each(T, G.A) + _each(T, G.Bu) @ feedback) @ x[: -G.nx] - push
-    else:
-        rows = [start.toarray()]
-        for gain, pushed in zip(gains, np.split(push.toarray(), T), strict=True):
-            rows.append((G.A + G.Bu @ gain) @ rows[-1] + pushed)
-        x, dynamics = sparse.csr_matrix(np.vstack(rows)), states
-    u = feedback @ x[: -G.nx] + free
-
     C, D, offset = nominal.outputs(signals)
-    outputs = _each(T + 1, C) @ sparse.vstack([x[: -G.nx], x_s])
-    outputs += _each(T + 1, D) @ sparse.vstack([u, u_s]) + _repeat(T + 1, offset[:, None]) @ one
+    by_drift, turn = np.linalg.inv(np.eye(G.nx) - G.A - G.Bu @ K), kind(terminal.K - K)
+    x_s = kind(by_drift @ G.Bu) @ theta + kind(by_drift @ nominal.drift[:, None]) @ one
+    u_s = kind(K) @ x_s + theta
+    drift, offset = (kind(each[:, None]) @ one for each in (nominal.drift, offset))
+    Bu, C, D, K, K_f = map(kind, (G.Bu, C, D, K, terminal.K))
+    A, tail = sparse.csr_matrix(G.A) if long or G.nx > _DENSE else G.A, theta - turn @ x_s
+
+    x, xs, us, ys, dynamics = start, [start], [], [], [states[:0]]
+    for k in range(T):
+        us.append(K @ x + theta + moves[k * G.nu : (k + 1) * G.nu] if k < N else K_f @ x + tail)
+        ys.append(C @ x + D @ us[-1] + offset)
+        x = A @ x + Bu @ us[-1] + drift
+        if long:
+            x, reached = states[k * G.nx : (k + 1) * G.nx], x
+            dynamics.append(x - reached)
+        if long or k < N:
+            xs.append(x)
+
+    def rows(*each: Any) -> Any:
+        return sparse.csr_matrix(stack(each))
+
     x_size, u_size = nominal.sizes
     return Prediction(
         start=parts[0],
@@ -89,19 +100,11 @@ def predict(
         theta=parts[2],
         states=parts[3],
         scale=np.r_[x_size, np.tile(u_size, N + 1), np.tile(x_size, T * long), 1.0],
-        x=x,
-        u=u.tocsr(),
-        outputs=outputs.tocsr(),
-        terminal=_each(1, terminal.F) @ (x[-G.nx :] - x_s),
-        dynamics=dynamics,
-        steady=sparse.vstack([x_s, u_s], "csr"),
-        appended=_each(1, terminal.K - K) @ (x[N * G.nx : (N + 1) * G.nx] - x_s),
+        x=rows(*xs),
+        u=rows(*us),
+        outputs=rows(*ys, C @ x_s + D @ u_s + offset),
+        terminal=rows(kind(terminal.F) @ (x - x_s)),
+        dynamics=rows(*dynamics),
+        steady=rows(x_s, u_s),
+        appended=rows(turn @ (xs[N] - x_s)),
     )
-
-
-def _each(count: int, matrix: Array) -> Any:
-    return sparse.kron(sparse.identity(count), sparse.csr_matrix(matrix), "csr")
-
-
-def _repeat(count: int, rows: Any) -> Any:
-    return sparse.kron(np.ones((count, 1)), sparse.csr_matrix(rows), "csr")
