@@ -273,6 +273,12 @@ def codegen(
     prefix: Annotated[
         str, typer.Option(metavar="NAME", help="Names the files and every symbol.")
     ] = "rmpc",
+    precision: Annotated[
+        o.Precision, typer.Option(help="Of every number in the code.")
+    ] = o.Precision.double,
+    fmu: Annotated[
+        bool, typer.Option("--fmu", help="Also write an FMI 2.0 co-simulation.")
+    ] = False,
     effort: o.Effort = o.Level.normal,
     jobs: o.Jobs = 1,
     scheduler: o.Scheduler = None,
@@ -284,7 +290,8 @@ def codegen(
         from rmpc.cli.codegen import codegen
         from rmpc.cli.control import Work
 
-        return codegen(file, output, prefix, Work(effort.value, jobs, scheduler))
+        work = Work(effort.value, jobs, scheduler)
+        return codegen(file, output, prefix, work, precision=precision.value, with_fmu=fmu)
 
     return respond(as_json, work)
 

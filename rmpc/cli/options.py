@@ -9,6 +9,13 @@ from typer import Argument, Option
 from rmpc.support.limits import MAX_RUNS, MAX_STEPS
 
 
+class Precision(StrEnum):
+    """The values of `--precision`."""
+
+    double = "double"
+    single = "single"
+
+
 class Level(StrEnum):
     """The values of `--effort`."""
 

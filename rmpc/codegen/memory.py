@@ -6,6 +6,7 @@ from rmpc.codegen.model_tables import limit_order
 from rmpc.codegen.tube_tables import TubeTables
 from rmpc.mpc.limits.check import Proposal, StepData
 from rmpc.mpc.limits.widths import History
+from rmpc.mpc.nonlinear import NonlinearLaw
 from rmpc.mpc.status import Status
 from rmpc.mpc.tables import Tables
 from rmpc.mpc.tube import Followed
@@ -42,6 +43,10 @@ def last_plan(tables: Tables, memory: np.ndarray) -> Followed:
     outputs = law.cost.known_part(known, memory["past_q"][: tables.form.plant.nq])
     total, disturbed = np.zeros((2, *widths.margin.shape))
     now = StepData(xi, 0 * xi, History(total, disturbed, None), outputs)
+    if isinstance(law, NonlinearLaw):
+        a = memory["work"]["equations"]["anchors"][: T + 1, : law.anchors.to_state.shape[1]]
+        anchored = law.anchors.effects(a.astype(float))
+        now = now._replace(known=outputs + anchored.outputs, anchored=anchored)
     bare = online.plan(Proposal(xi.copy(), 1.0), now)
     excited = widths.impulse[1:T] @ np.abs(bare.a[: tables.form.plant.nq])
     for i in range(len(online.signals)):

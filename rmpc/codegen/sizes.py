@@ -4,10 +4,10 @@ from typing import Any
 
 from rmpc.codegen.model_tables import default_estimate
 from rmpc.codegen.tube_tables import BLOCK, TubeTables
-from rmpc.mpc import planner, tube
+from rmpc.mpc import nonlinear, planner, tube
 from rmpc.mpc.backends import cutting
+from rmpc.mpc.cost import linearisation, penalties, prices, progress, target
 from rmpc.mpc.cost import objective as cost
-from rmpc.mpc.cost import penalties, prices, progress, target
 from rmpc.mpc.cost.filter import FARTHEST_WANTED, NEAR, SAME_INPUT
 from rmpc.mpc.limits import approach as polytopes
 from rmpc.mpc.limits import check as online
@@ -53,7 +53,7 @@ def interface(tables: Tables, tubes: list[TubeTables]) -> Macros:
 
 def sizes(tables: Tables, tubes: list[TubeTables]) -> Macros:
     """Return the sizes of the state's arrays: the largest that any tube needs."""
-    law, G = tables.tube(0), tables.form.plant
+    law, G, model = tables.tube(0), tables.form.plant, tables.model
     steps = max(t.online.steps for t in tubes)
     rows = max(max(t.rows) for t in tubes)
     soft = max(len(t.law.cost.soft.index) for t in tubes)
@@ -70,7 +70,12 @@ def sizes(tables: Tables, tubes: list[TubeTables]) -> Macros:
         "RMPC_NKNOWN": (len(law.known.A) if law.known else 0, "states of the response to d"),
         "RMPC_HORIZON": (tables.form.horizon, "steps with a free move"),
         "RMPC_STEPS": (steps, "with the terminal steps"),
-        "RMPC_KNOWN_STEPS": (steps if law.known else 1, "steps of the response to d"),
+        "RMPC_KNOWN_STEPS": (steps if law.known or model else 1, "steps of the known response"),
+        "RMPC_NANCHORED": (model.anchor.nnz_out(0) if model else 0, "known inputs of the terms"),
+        "RMPC_ANCHOR_ROWS": (steps + 1 if model else 1, "their steps"),
+        "RMPC_COURSE_ROWS": (tables.form.horizon + 1 if model else 1, "of the last plan's course"),
+        "RMPC_COURSE_NX": (G.nx if model else 1, "its states"),
+        "RMPC_NTRIANGLE": (len(model.lower[0]) if model else 0, "entries of the cost to go"),
         "RMPC_NGROUPS": (max(len(t.online.groups) for t in tubes), "groups of terminal modes"),
         "RMPC_NSOFT": (soft, "rows of soft limits"),
         "RMPC_SIGN_BYTES": ((steps + 1) * tubes[0].excited // 8 + 1, "of the signs of q"),
@@ -133,6 +138,13 @@ def constants(tables: Tables, tubes: list[TubeTables]) -> Macros:
             "FARTHEST_WANTED": (FARTHEST_WANTED, "ranges from the last input"),
             "SAME_INPUT": (SAME_INPUT, "of a range: a smaller difference is rounding"),
             "MORE_SLACK": (planner.MORE_SLACK, "that the wanted input may need of a soft limit"),
+            "ON_ITS_LIMIT": (planner.ON_ITS_LIMIT, "of its scale: a wanted input's rounding"),
+            "EQUATIONS": (tables.model is not None, "the plant has equations beside its matrices"),
+            "ITERATIONS": (linearisation.ITERATIONS, "per step, of the target and its cost to go"),
+            "FIRST_ITERATIONS": (linearisation.FIRST_ITERATIONS, "for a run without a past"),
+            "CONVERGED": (linearisation.CONVERGED, "of a typical size: the last iteration"),
+            "FIRST_ROUNDS": (nonlinear.FIRST_ROUNDS, "of planning and anchoring anew, for a start"),
+            "SETTLED": (nonlinear.SETTLED, "of a typical size: the last round"),
             "BLOCK": (BLOCK, "rows that the check takes at once"),
             "CUTS_PER_ROUND": (_CUTS_PER_ROUND, "the worst rows of a plan that become cuts"),
             "FIRST_EFFORT": (_FIRST_EFFORT, "times the caps, for a plan without a past"),

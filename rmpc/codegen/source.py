@@ -10,21 +10,24 @@ import numpy as np
 
 from rmpc.codegen import model_tables, sizes
 from rmpc.codegen.layout import state_layout
+from rmpc.codegen.model_functions import write_equations
 from rmpc.codegen.precision.single import Single
 from rmpc.codegen.precision.text import in_single
 from rmpc.codegen.tube_tables import TubeTables
 from rmpc.codegen.writer import Writer, defines, quoted
 from rmpc.io.artifacts import to_data
 from rmpc.model.problem import Problem
+from rmpc.mpc.nonlinear import NonlinearLaw
 from rmpc.mpc.tables import Tables
 from rmpc.support.arrays import as_choice
 from rmpc.support.errors import InputError
 from rmpc.support.threads import one_thread
 
 _PARTS = (
-    "algebra", "tables", "projection", "prediction", "verdict", "check", "screen", "variables",
-    "cuts", "planner", "goal", "target", "prices", "filter", "objective", "progress", "tube",
-    "signals", "estimator", "approach", "step", "controller",
+    "algebra", "tables", "projection", "prediction", "anchors", "verdict", "check", "screen",
+    "variables", "cuts", "planner", "goal", "target", "linearisation", "prices", "filter",
+    "objective", "progress", "tube", "nonlinear", "signals", "estimator", "approach", "step",
+    "controller",
 )  # fmt: skip
 """The templates of the one C file. Each uses only those before it."""
 
@@ -117,7 +120,10 @@ def generate(tables: Tables, prefix: str = "rmpc", precision: str = "double") ->
     public, private = sizes.interface(tables, tubes), sizes.sizes(tables, tubes)
     values = {name: int(value) for name, (value, _) in (public | private).items()}
     written = _tables(tables, tubes, single)
-    parts = [name for name in _PARTS if name != "approach" or tables.approach]
+    needs: dict[str, object] = dict.fromkeys(
+        ("anchors", "linearisation", "nonlinear"), tables.model
+    )
+    parts = [name for name in _PARTS if (needs | {"approach": tables.approach}).get(name, True)]
     caps = [
         f"#ifndef {name}\n{defines({name: cap})}\n#endif"
         for name, cap in sizes.caps(values["RMPC_NV"]).items()
@@ -178,6 +184,8 @@ def _tables(tables: Tables, tubes: list[TubeTables], single: Single | None) -> W
     model_tables.write_signals(out, tables)
     model_tables.write_cost(out, tables)
     model_tables.write_progress(out, tables.watch)
+    if isinstance(law := tables.tube(0), NonlinearLaw):
+        write_equations(out, law)
     for i, tube in enumerate(tubes):
         out.comment(f"Tube {i}")
         records.append(tube.write(out, f"tube{i}", order))

@@ -125,6 +125,7 @@ class TubeTables:
             "signal": column,
             "soft": limit.soft,
             "first_row": online.fixed_now[i],
+            "of_input": online.of_input[i],
             "sign": online.sign[i],
             "bound": online.bounds[i],
             "scale": online.scale[i],

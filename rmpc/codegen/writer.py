@@ -39,6 +39,11 @@ class Writer:
         """Begin a section."""
         self._parts.append(f"\n/* {text} */")
 
+    def text_of(self, definition: str, size: int) -> None:
+        """Add a definition that is C already, and takes about so many bytes."""
+        self.size += size
+        self._parts.append(definition)
+
     def array(self, name: str, values: Any, kind: str = "double") -> str:
         """Define a flat array under this very name. An empty one gets an entry, as C demands."""
         entries = self._entries(name, values, kind)

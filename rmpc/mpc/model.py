@@ -30,7 +30,11 @@ class Model:
         x, later, load, x_t = (ca.SX.sym("x", G.nx) for _ in range(4))
         u, u_t, d = ca.SX.sym("u", G.nu), ca.SX.sym("u", G.nu), ca.SX.sym("d", G.nd)
         moving = terms.moves * (np.arange(G.nx) < G.nx - G.carried_states) / 2
-        r = constant(terms.by_x) @ (x + moving * (later - x)) + constant(terms.by_u) @ u + terms.offset
+        r = (
+            constant(terms.by_x) @ (x + moving * (later - x))
+            + constant(terms.by_u) @ u
+            + terms.offset
+        )
         a = known_inputs(terms, ca.fmin(ca.fmax(r, terms.low), terms.high))
         self.anchor = function("anchor", [ca.vertcat(x, u, later)], [a])
         step = best_step(problem, form, x, u, d)

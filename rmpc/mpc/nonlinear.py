@@ -108,7 +108,9 @@ class NonlinearLaw(TubeLaw):
         end, turn = online.prediction.moves.stop, online.tube.terminal.K - online.lqr.K
         later.shifted.xi[end - len(turn) : end] += turn @ (anchored.x[len(u)] - anchored.x_s)
         course = Course(shifted(x), shifted(u))
-        later = later._replace(x=later.x + anchored.x[1], anchors=shifted(anchored.a), course=course)
+        later = later._replace(
+            x=later.x + anchored.x[1], anchors=shifted(anchored.a), course=course
+        )
         return applied._replace(state=later)
 
     def _course(self, now: StepData, plan: Plan) -> Course:
@@ -138,7 +140,9 @@ class NonlinearLaw(TubeLaw):
         u = rest[G.nx :, 0] + K @ (x - rest[: G.nx, 0])
         linear = constant(G.A) @ x + constant(G.Bu) @ u + nominal.drift
         a = self.model.anchor(ca.vertcat(x, u, linear + to_state @ last))
-        return function("coast", [ca.vertcat(x, last), rest], [ca.vertcat(linear + to_state @ a, a)])
+        return function(
+            "coast", [ca.vertcat(x, last), rest], [ca.vertcat(linear + to_state @ a, a)]
+        )
 
 
 _NO_COURSE = Course(np.zeros(1), np.zeros(1))

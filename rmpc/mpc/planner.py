@@ -17,6 +17,7 @@ from rmpc.support.errors import is_panic
 
 ROUNDING = 1e-9  # of a row's scale: a shifted plan that is further past a limit refutes the model
 _WORTH_SCREENING = 30_000  # products in a check; with fewer, the calls of NumPy take the time
+ON_ITS_LIMIT = ROUNDING / 2  # a wanted input may lie on its own limit, but for this rounding
 MORE_SLACK = 0.3  # in units that cost their square: a soft limit's back-off
 AS_GOOD = 1.001  # a solver that ends within this factor of the shifted plan's cost confirms it
 
@@ -135,6 +136,9 @@ class Planner:
         if not SAME_INPUT < np.abs(v[: self.online.problem.plant.nu]).max() < NEAR:
             return plan
         pinned = now._replace(metric=Metric.PINNED)
+        online, target, accepted = self.online, target.copy(), accepted.copy()
+        highest = (online.ceiling[0] + ON_ITS_LIMIT * online.scale)[online.of_input]
+        target[0, online.of_input] = accepted[0, online.of_input] = highest
         exact = self._checked(backend, pinned, target, accepted, [*guesses, plan])
         if exact and (self.cost.soft.slacks(exact, now) <= v[size:] + MORE_SLACK).all():
             return exact

@@ -61,14 +61,17 @@ def step(tables: Tables, state: State, given: Given, recover: bool = False) -> S
     else:
         choice = _go_on(tables, state, y, goal, usable, recover)
 
+    last = state.last_input
     if isinstance(choice, SetChoice):
         state = _follow_sets(tables, state, choice, y, goal)
     else:
         state = _follow_plan(tables, state, choice, y, goal)
     u, status = state.last_input, state.status
     if status and given.wanted is not None:
-        kept = (np.abs(u - given.wanted) <= SAME_INPUT * tables.ranges).all()
-        u, status = given.wanted if kept else u, replace(status, intervened=not kept)
+        if goal.wanted is not None:  # it may lie on its own limits, but not past them
+            same = (np.abs(u - given.wanted) <= SAME_INPUT * tables.ranges).all()
+            u = tables.signals.clipped(given.wanted if same else u, last)
+        status = replace(status, intervened=not (u == given.wanted).all())
     return state._replace(
         last_input=u,
         status=status,

@@ -35,7 +35,7 @@ def designed_for(case):
 @pytest.mark.parametrize("solver", [*SOLVERS, "clarabel"])
 def test_it_acts_only_past_the_last_input_that_keeps_the_limit(solver):
     """From 20.9, x+ ≤ 20 + 0.81 + 0.1 (u − 5.1) + 0.02 ≤ 21 up to u = 6.8."""
-    for wanted, applied in ((0.3, 0.3), (6.79, 6.79), (6.81, 6.8), (1e300, 6.8)):
+    for wanted, applied in ((0.0, 0.0), (0.3, 0.3), (6.79, 6.79), (6.81, 6.8), (1e300, 6.8)):
         controller = designed_for("plain").controller(solver)
         u = controller.step(20.9, wanted=wanted)
         assert controller.status.intervened == (wanted != applied)

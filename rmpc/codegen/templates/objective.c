@@ -4,7 +4,8 @@
  */
 
 /* Set each free move to what the LQR adds to K x at that step, less the target's theta. */
-static void previewed_moves(const rmpc_state *s, const double *load, int steps, rmpc_plan *plan)
+static inline void previewed_moves(const rmpc_state *s, const double *load, int steps,
+                                   rmpc_plan *plan)
 {
     const double *aimed_at = reference_at(s, RMPC_HORIZON);
     const int given = s->reference_rows > RMPC_ND_ROWS ? s->reference_rows : RMPC_ND_ROWS;
@@ -60,6 +61,7 @@ static void set_soft_margins(const problem *p)
     rmpc_work *w = p->work;
     double y[RMPC_SLOTS(RMPC_NOUT)], q[RMPC_SLOTS(RMPC_NQ)] = {0};
     steady_outputs(w->free.theta, p->past_q, y);
+    if (EQUATIONS) add_scaled(y, 1, w->anchored_steady, RMPC_NOUT);
     FOR(c, RMPC_NQ) q[c] = fabs(y[NSIGNALS + c]);
     FOR(row, tube->soft_count) {
         const soft_row *soft = &tube->soft_rows[row];
@@ -118,7 +120,7 @@ static void offset_lasting(const problem *p, const double *error)
 static void anchor(problem *p)
 {
     FOR(k, RMPC_HORIZON) clear(p->work->free.moves[k], RMPC_NU);
-    turn_moves(p->tube, 1, &p->work->free);
+    turn_moves(p, 1, &p->work->free);
     p->metric = FROM_TERMINAL;
     if (RMPC_NSOFT) FOR(row, p->tube->soft_count) {
         p->work->soft[row] = -OUT_OF_REACH * p->tube->limits[p->tube->soft_rows[row].limit].scale;
@@ -130,25 +132,37 @@ static void pose(problem *p, rmpc_state *s, const goal *now, const tube_data *tu
                  const rmpc_tube_state *nominal, const double *history)
 {
     const int answers = now->mode == ANSWERING;
-    const double *load = answers ? now->load : s->progress.lasting + NERRORS;
     rmpc_plan *plan = &s->work.free;
     double lasting[NERRORS];
     *p = (problem){.tube = tube, .work = &s->work, .history = history, .past_q = s->past_q,
                    .known = nominal->known, .resets = RESETS && answers, .raising = NEVER};
-    if (answers) product(lasting, NERRORS, &tube->error_by_load, load);
-    else copy(lasting, s->progress.lasting, NERRORS);
-    take_aim(p, reference_at(s, RMPC_HORIZON), s->forecast[RMPC_ND_ROWS - 1], load, lasting, &s->aim);
-
+    const double *load = lasting_of(s, now, tube, lasting);
+#if EQUATIONS
+    const rmpc_equations *own = &s->work.equations;
+    double *theta = s->aim.theta;
+    s->aim = own->aim;
+    FOR(i, RMPC_NU) theta[i] = own->rest[RMPC_NX + i] - row_times(&lqr_gain, i, own->rest);
+    if (now->mode == ANCHORED) way_out(p, own, theta);
+    FOR(k, RMPC_HORIZON) FOR(i, RMPC_NU) plan->moves[k][i] = own->theta[k][i] - theta[i];
+    (void)load;
+#else
+    const double *last_d = s->forecast[RMPC_ND_ROWS - 1];
+    take_aim(p, reference_at(s, RMPC_HORIZON), last_d, load, lasting, &s->aim);
+    previewed_moves(s, load, tube->steps, plan);
+#endif
     copy(plan->start, nominal->x, RMPC_NX);
     copy(plan->theta, s->aim.theta, RMPC_NU);
     plan->nu = !p->resets;
-    previewed_moves(s, load, tube->steps, plan);
     if (RMPC_PRICE_ROWS) follow_prices(s, plan);
     if (now->filters) FOR(i, RMPC_NU) {
-        plan->moves[0][i] = now->wanted[i] - row_times(&lqr_gain, i, now->estimate) - plan->theta[i];
+        const double offset = now->wanted[i] - row_times(&lqr_gain, i, now->estimate);
+        plan->moves[0][i] = offset - plan->theta[i];
         p->metric = FILTERING;
     }
     if (RMPC_ND) follow_known(p);
+#if EQUATIONS
+    follow_anchors(p);
+#endif
     if (RMPC_NSOFT) set_soft_margins(p);
     clear(s->work.soft_by_reset, RMPC_NSOFT);
     if (answers) answer_error(p, s, now, nominal);

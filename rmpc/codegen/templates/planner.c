@@ -90,10 +90,11 @@ static const rmpc_plan *first_plan(problem *p, verdict *found)
     p->first = 1;
     w->warm_pieces = 0;
     if (clearly_passes(p, &w->free, found)) return &w->free;
-    for (p->near_steady = 0; p->near_steady < 2; p->near_steady++) {
+    for (p->near_steady = 0; p->near_steady < 2 - EQUATIONS; p->near_steady++) {
         w->warm_pieces = 0;
         if (solve(p, FIRST_EFFORT, found)) return &w->trial;
     }
+    p->near_steady = 0;
     return NULL;
 }
 
@@ -132,7 +133,7 @@ static int following_plan(problem *p, const rmpc_state *s, const double *x, cons
         return UNCONSTRAINED;
     }
     *best = &w->trial;
-    shift(p->tube, &s->plan, x, &w->shifted);
+    shift(p->tube, s, x, &w->shifted);
     for (int careful = s->crowded; careful < 2; careful++) {
         if (careful) allow_shifted(p, &on_shifted);
         result = solve(p, 1, found);

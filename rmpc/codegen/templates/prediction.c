@@ -31,13 +31,13 @@ static inline void planned_offset(const tube_data *tube, const rmpc_plan *plan, 
     }
 }
 
-/* Give the outputs at step k, with what d and the input before the first step add. */
+/* Give the outputs at step k, with what d, anchors and the input before the first step add. */
 static inline void planned_outputs(const problem *p, int k, const double *x,
                                    const double *offset, double *y)
 {
     model_outputs(x, offset, y);
     FOR(c, RMPC_NQ) y[NSIGNALS + c] += p->past_q[c];
-    if (RMPC_ND) add_scaled(y, 1, p->work->known[k], RMPC_NOUT);
+    if (RMPC_ND || EQUATIONS) add_scaled(y, 1, p->work->known[k], RMPC_NOUT);
 }
 
 static inline void advance(double *x, const double *offset)
@@ -81,9 +81,11 @@ static void predict_first(const problem *p, const rmpc_plan *plan, int steps)
     }
     if (steps < tube->steps) return;
     steady_outputs(plan->theta, p->past_q, y);
+    if (EQUATIONS) add_scaled(y, 1, p->work->anchored_steady, RMPC_NOUT);
     FOR(i, RMPC_NOUT) out->y[i][tube->steps] = y[i];
 
     FOR(i, RMPC_NX) out->distance[i] = x[i] - x_s[i];
+    if (EQUATIONS) add_scaled(out->distance, 1, p->work->anchored_end, RMPC_COURSE_NX);
     FOR(g, tube->groups) measure_end(tube, g, out);
 }
 
@@ -93,8 +95,9 @@ static void predict(const problem *p, const rmpc_plan *plan)
 }
 
 /* Give the last plan one step later, from the nominal state x. */
-static void shift(const tube_data *tube, const rmpc_plan *last, const double *x, rmpc_plan *later)
+static void shift(const tube_data *tube, const rmpc_state *s, const double *x, rmpc_plan *later)
 {
+    const rmpc_plan *last = &s->plan;
     double *appended = later->moves[RMPC_HORIZON - 1];
     copy(later->start, x, RMPC_NX);
     FOR(k, RMPC_HORIZON - 1) copy(later->moves[k], last->moves[k + 1], RMPC_NU);
@@ -110,6 +113,7 @@ static void shift(const tube_data *tube, const rmpc_plan *last, const double *x,
             advance(end, offset);
         }
         add_scaled(end, -1, x_s, RMPC_NX);
+        if (EQUATIONS) add_scaled(end, 1, s->equations.end, RMPC_COURSE_NX);
         add_product(appended, &tube->turn, end);
     }
 }

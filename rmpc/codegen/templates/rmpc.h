@@ -82,6 +82,22 @@ typedef struct {
 } rmpc_aim;
 
 typedef struct {
+    double x[RMPC_COURSE_ROWS][RMPC_COURSE_NX];
+    double u[RMPC_COURSE_ROWS][RMPC_NU];
+} rmpc_course;
+
+typedef struct {
+    double anchors[RMPC_ANCHOR_ROWS][RMPC_SLOTS(RMPC_NANCHORED)];
+    double theta[RMPC_COURSE_ROWS][RMPC_NU];
+    double P[RMPC_SLOTS(RMPC_NTRIANGLE)];
+    double rest[RMPC_COURSE_NX + RMPC_NU];
+    double end[RMPC_COURSE_NX]; /* what the anchors add to the distance from rest, at the horizon */
+    rmpc_course course;
+    rmpc_aim aim;
+    int iterated;
+} rmpc_equations;
+
+typedef struct {
     double start;
     double extreme;
     double farthest;
@@ -154,6 +170,12 @@ typedef struct {
     rmpc_projection qp;
     rmpc_piece pieces[RMPC_NCUTS];
     rmpc_piece newest;
+    rmpc_equations equations;
+    rmpc_equations planned; /* the last that had a first plan */
+    rmpc_course course;
+    double anchored_distance[RMPC_COURSE_ROWS][RMPC_COURSE_NX];
+    double anchored_end[RMPC_COURSE_NX];
+    double anchored_steady[RMPC_SLOTS(RMPC_NOUT)];
     double known[RMPC_KNOWN_STEPS][RMPC_SLOTS(RMPC_NOUT)];
     double soft[RMPC_SLOTS(RMPC_NSOFT)];
     double soft_by_reset[RMPC_SLOTS(RMPC_NSOFT)];
@@ -188,6 +210,7 @@ typedef struct {
     rmpc_plan plan;
     rmpc_aim aim;
     rmpc_progress progress;
+    rmpc_equations equations;
     rmpc_work work;
     int reference_rows;
     int started;

@@ -10,6 +10,7 @@ static int clearly_passes(const problem *p, const rmpc_plan *plan, verdict *foun
     const tube_data *tube = p->tube;
     double distance[DISTANCES], y[RMPC_SLOTS(RMPC_NOUT)], q[RMPC_SLOTS(RMPC_NQ)] = {0};
     double reach[RMPC_SLOTS(RMPC_NLIMITED)];
+    if (EQUATIONS) return 0;
     steady_state(plan->theta, distance);
     FOR(i, RMPC_NX) distance[i] = fabs(plan->start[i] - distance[i]);
     clear(distance + RMPC_NX, RMPC_NU);

@@ -10,8 +10,12 @@ static int restart(rmpc_state *s, const goal *now, const double *x, choice *chos
     FOR(i, NTUBES) {
         const tube_data *tube = &tubes[i];
         if (is_broken_at(tube, x, s->forecast[0])) continue;
+#if EQUATIONS
+        chosen->plan = first_with_anchors(s, &afresh, tube, chosen, &found);
+#else
         pose(&chosen->posed, s, &afresh, tube, &chosen->nominal, tube->first_history);
         chosen->plan = first_plan(&chosen->posed, &found);
+#endif
         if (!chosen->plan) continue;
         chosen->outcome = RMPC_OPTIMAL;
         chosen->guaranteed = !contradicts(s, tube, &chosen->nominal, tube->first_history, now->y);
@@ -74,14 +78,19 @@ static void go_on(rmpc_state *s, const goal *now, int usable, choice *chosen)
         resume(s, &chosen->nominal);
     }
 
-    pose(&chosen->posed, s, now, tube, &chosen->nominal, s->history);
+#if EQUATIONS
+    w->equations = s->equations;
+    if (usable && !afresh) result = plan_anew(s, now, tube, chosen, &found);
+#endif
+    if (!result) pose(&chosen->posed, s, now, tube, &chosen->nominal, s->history);
     chosen->guaranteed = certified;
     if (usable && !afresh) {
-        result = following_plan(&chosen->posed, s, chosen->nominal.x, &chosen->plan, &found);
+        problem *p = &chosen->posed;
+        if (!result) result = following_plan(p, s, chosen->nominal.x, &chosen->plan, &found);
         chosen->guaranteed &= !found.breaks;
         s->crowded = found.crowded;
     } else {
-        shift(tube, &s->plan, chosen->nominal.x, &w->shifted);
+        shift(tube, s, chosen->nominal.x, &w->shifted);
         chosen->plan = &w->shifted;
         w->warm_pieces = 0;
     }
@@ -111,6 +120,9 @@ static void follow_plan(rmpc_state *s, const choice *chosen, const goal *now, do
 {
     double error[NERRORS];
     follow(s, chosen, now, u, error);
+#if EQUATIONS
+    keep_equations(s, chosen->posed.tube);
+#endif
     if (!chosen->guaranteed) clip(u, s->last_input);
     if (chosen->guaranteed && chosen->outcome != RMPC_OUTSIDE_TUBE && now->settles) {
         watch_progress(&s->progress, now, &s->aim, u, error, chosen->binds);
@@ -177,9 +189,16 @@ static int step(rmpc_state *s, const double *y, const double *d, const double *w
     else
 #endif
     follow_plan(s, &chosen, &now, input);
+#if SINGLE
+    chosen.guaranteed &= within_ranges(s, now.y, input);
+#endif
 
-    const int kept = wanted && is_wanted(input, wanted);
-    if (kept) copy(input, now.wanted, RMPC_NU);
+    int kept = wanted && is_wanted(input, wanted);
+    if (now.filters) { /* it may lie on its own limits, but not past them */
+        if (kept) copy(input, now.wanted, RMPC_NU);
+        clip(input, s->last_input);
+        kept &= all_equal(input, now.wanted, RMPC_NU);
+    }
     s->status.intervened = wanted && !kept;
     s->started = 1;
     carry(s, now.y, input);

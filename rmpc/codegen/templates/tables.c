@@ -45,6 +45,7 @@ typedef struct {
     int signal;
     int soft;
     int first_row; /* 1 if the present state fixes row 0 */
+    int of_input;  /* it limits an input or a rate, which are known exactly at row 0 */
     double sign;
     double bound;
     double scale;
@@ -128,6 +129,7 @@ typedef struct {
     double error[RMPC_NX];
     int metric;        /* what the variables of the cost measure */
     int resets;        /* nu is a decision */
+    double loosened;   /* the share of its scale by which a plan may pass each limit */
     int first;         /* there is no last plan, so a row that no plan moves may lie on its limit */
     int near_steady;   /* the steady state may lie as near to a limit as any other step */
     enum { NEVER, RECORDING, APPLYING } raising; /* of rows to their values in the shifted plan */

@@ -1,11 +1,19 @@
 /* ---- The steady-state target: the safe steady state that is nearest to a set-point ---- */
 
-/* So many of the target's rows, each with its room, and what is added to the steady outputs. */
+/* So many of the target's rows, each with its room, and what is added to the steady state. */
 typedef struct {
     int count;
+    int consistent; /* nonlinear terms are taken to be anchored at that very steady state */
     double room[RMPC_SLOTS(RMPC_NALL_LIMITS)];
     double known[RMPC_SLOTS(RMPC_NOUT)];
+    double theta[RMPC_NU];
+    double x[RMPC_COURSE_NX];
 } target_rows;
+
+static double gain_of(const target_rows *rows, const target_row *row, int channel)
+{
+    return rows->consistent && !unanchored[channel] ? 0 : row->gains[channel];
+}
 
 /* Return by how much of its scale the steady outputs y pass a row, less a soft row's slack. */
 static double steady_excess(const tube_data *tube, const target_rows *rows, int index,
@@ -15,18 +23,22 @@ static double steady_excess(const tube_data *tube, const target_rows *rows, int 
     const limit_data *limit = &tube->limits[row->limit];
     const int slack = index - tube->hard_targets;
     double value = limit->sign * y[limit->signal] - rows->room[index];
-    FOR(c, RMPC_NQ) value += row->gains[c] * fabs(y[NSIGNALS + c]);
-    return value / limit->scale - (RMPC_NSOFT && slack >= 0 ? TARGET_SOFTNESS * v[RMPC_NU + slack] : 0);
+    FOR(c, RMPC_NQ) value += gain_of(rows, row, c) * fabs(y[NSIGNALS + c]);
+    value /= limit->scale;
+    return RMPC_NSOFT && slack >= 0 ? value - TARGET_SOFTNESS * v[RMPC_NU + slack] : value;
 }
 
-static void cut_target(const tube_data *tube, int index, const double *y, double *out)
+static void cut_target(const tube_data *tube, const target_rows *rows, int index, const double *y,
+                       double *out)
 {
     const target_row *row = &tube->target_rows[index];
     const limit_data *limit = &tube->limits[row->limit];
     const int slack = index - tube->hard_targets;
     double slope[RMPC_SLOTS(RMPC_NOUT)] = {0}, by_theta[RMPC_NU] = {0};
     slope[limit->signal] = limit->sign / limit->scale;
-    FOR(c, RMPC_NQ) slope[NSIGNALS + c] += row->gains[c] * signum(y[NSIGNALS + c]) / limit->scale;
+    FOR(c, RMPC_NQ) {
+        slope[NSIGNALS + c] += gain_of(rows, row, c) * signum(y[NSIGNALS + c]) / limit->scale;
+    }
     add_transposed(by_theta, &steady_y_by_theta, slope);
     add_transposed(out, &detour, by_theta);
     if (RMPC_NSOFT && slack >= 0) out[RMPC_NU + slack] = -TARGET_SOFTNESS;
@@ -52,7 +64,7 @@ static int project_target(const problem *p, const target_rows *rows, const doubl
             const double excess = steady_excess(p->tube, rows, i, y, qp->v);
             if (!(excess > TARGET_TOLERANCE * INTERIOR)) continue;
             const int place = new_row(qp);
-            cut_target(p->tube, i, y, qp->rows[place]);
+            cut_target(p->tube, rows, i, y, qp->rows[place]);
             qp->upper[place] = dot(qp->rows[place], qp->v, RMPC_NV) - excess;
             limit_of[place] = p->tube->target_rows[i].limit;
             broken = blocking[limit_of[place]] = 1;
@@ -112,11 +124,11 @@ static void effects_of(const double *error, double *move, double *y)
 /* Set the aim for its set-point, d, load and lasting error. */
 static void aim_under(const problem *p, target_rows *rows, rmpc_aim *aim)
 {
-    const double no_load[RMPC_SLOTS(RMPC_NLOAD)] = {0};
     const tube_data *tube = p->tube;
     double wanted[RMPC_NU], for_d[RMPC_NU], own[RMPC_NU], safe[RMPC_NU], y[RMPC_SLOTS(RMPC_NOUT)];
-    wanted_theta(aim->reference, no_load, aim->asked);
+    product(aim->asked, RMPC_NU, &theta_by_reference, aim->reference);
     wanted_theta(aim->reference, aim->load, wanted);
+    add_scaled(wanted, 1, rows->theta, RMPC_NU);
     product(for_d, RMPC_NU, &theta_by_d, aim->d);
     effects_of(aim->error, own, y);
     FOR(i, RMPC_NU) own[i] = wanted[i] - own[i]; /* the plan rests off the truth by that error */
@@ -143,6 +155,7 @@ static void aim_under(const problem *p, target_rows *rows, rmpc_aim *aim)
         aim->steady[RMPC_NX + i] = wanted[i] += for_d[i] + safe[i];
     }
     steady_state(wanted, aim->steady);
+    add_scaled(aim->steady, 1, rows->x, RMPC_COURSE_NX);
     add_product(aim->steady, &steady_x_by_d, aim->d);
     add_product(aim->steady, &steady_x_by_load, aim->load);
     add_product(aim->steady + RMPC_NX, &lqr_gain, aim->steady);
@@ -150,8 +163,8 @@ static void aim_under(const problem *p, target_rows *rows, rmpc_aim *aim)
 }
 
 /* Bring the aim up to date. */
-static void take_aim(const problem *p, const double *reference, const double *d, const double *load,
-                     const double *error, rmpc_aim *aim)
+static inline void take_aim(const problem *p, const double *reference, const double *d,
+                            const double *load, const double *error, rmpc_aim *aim)
 {
     const int tube = (int)(p->tube - tubes);
     if (aim->tube == tube && all_equal(aim->reference, reference, RMPC_NR) &&
@@ -159,7 +172,7 @@ static void take_aim(const problem *p, const double *reference, const double *d,
         all_equal(aim->error, error, NERRORS)) {
         return;
     }
-    target_rows rows = {0, {0}, {0}};
+    target_rows rows = {0};
     aim->tube = tube;
     copy(aim->reference, reference, RMPC_NR);
     copy(aim->d, d, RMPC_ND);

@@ -25,14 +25,16 @@ static inline const double *per_unit_of(const problem *p, int k)
 }
 
 /* Count the moves from the LQR in place of the terminal feedback, or for sign -1 the other way. */
-static void turn_moves(const tube_data *tube, double sign, rmpc_plan *plan)
+static void turn_moves(const problem *p, double sign, rmpc_plan *plan)
 {
+    const tube_data *tube = p->tube;
     double x[RMPC_NX], x_s[RMPC_NX], distance[RMPC_NX], turned[RMPC_NU], offset[RMPC_NU];
     if (!tube->turn.rows) return;
     steady_state(plan->theta, x_s);
     copy(x, plan->start, RMPC_NX);
     FOR(k, RMPC_HORIZON) {
         FOR(i, RMPC_NX) distance[i] = x[i] - x_s[i];
+        if (EQUATIONS) add_scaled(distance, 1, p->work->anchored_distance[k], RMPC_COURSE_NX);
         product(turned, RMPC_NU, &tube->turn, distance);
         FOR(i, RMPC_NU) offset[i] = plan->theta[i] + plan->moves[k][i] + (sign > 0) * turned[i];
         add_scaled(plan->moves[k], sign, turned, RMPC_NU);
@@ -59,7 +61,7 @@ static void plan_at(const problem *p, const double *v, rmpc_plan *plan)
         if (p->metric == FROM_TERMINAL) copy(plan->moves[k], move, RMPC_NU);
         else FOR(i, RMPC_NU) plan->moves[k][i] += move[i] - steady[i];
     }
-    if (p->metric == FROM_TERMINAL) turn_moves(p->tube, 1, plan);
+    if (p->metric == FROM_TERMINAL) turn_moves(p, 1, plan);
 }
 
 /* Return the cost of a plan. With soft limits it must be the one that was predicted last. */
@@ -73,7 +75,7 @@ static double cost_of(const problem *p, const rmpc_plan *plan)
     double cost = ROOT_STEADY_PRICE * ROOT_STEADY_PRICE * dot(v, v, RMPC_NU);
     if (p->metric == FROM_TERMINAL) {
         turned = *plan;
-        turn_moves(p->tube, -1, &turned);
+        turn_moves(p, -1, &turned);
     }
     FOR(k, RMPC_HORIZON) {
         FOR(i, RMPC_NU) {

@@ -34,6 +34,9 @@ static double back_off(const problem *p, const limit_data *limit, int row)
 static double shifted_value(const problem *p, int limit, int row)
 {
     const rmpc_row *raised = p->work->raised;
+    const limit_data *own = &p->tube->limits[limit];
+    if (EQUATIONS && p->loosened > 0) return own->bound + p->loosened * own->scale;
+    if (p->metric == PINNED && !row && own->of_input) return own->bound + ON_ITS_LIMIT * own->scale;
     if (p->raising == APPLYING) FOR(i, p->work->raised_count) {
         if (raised[i].limit == limit && raised[i].row == row) return raised[i].value;
     }

@@ -74,7 +74,7 @@ class Lineariser:
         return Linearisation(steady, P, last.rest, aim, theta)
 
     def resting(self, last: Linearisation, end: Array, goal: Goal) -> Linearisation:
-        """Move the plan's steady state to the safe one that is nearest to where its horizon ends."""
+        """Move the plan's steady state to the safe one nearest to where its horizon ends."""
         cost, model, rest = self._cost, self._model, _finite(last.rest)
         steady, drift = cost.steady, cost.online.nominal.drift
         for _ in range(FIRST_ITERATIONS if last.aim is None else ITERATIONS):

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rmpc.certify.records.design import Feedforward, SignalBound, Terminal, Tube
-from rmpc.model.constraints import Limit, Signal
+from rmpc.model.constraints import Limit, Signal, signal_names
 from rmpc.model.signals import signal_rows
 from rmpc.mpc.limits.feedforward import reserve_for_d
 from rmpc.mpc.limits.prediction import predict
@@ -211,6 +211,14 @@ class OnlineProblem:
         _, Du, Dp, _ = self._rows
         fixed = np.r_[~Du.any(axis=1) & ~Dp.any(axis=1), np.zeros(self.limited, bool)]
         return fixed[self.columns]
+
+    @cached_property
+    def of_input(self) -> Array:
+        """For each limit, whether it is on an input or its rate, which a step knows exactly."""
+        plant = self.problem.plant
+        rates = [name in signal_names(plant, "du") for name in plant.z_names]
+        signals = (limit.signal for limit in self.limits)
+        return np.array([kind == "u" or (kind == "z" and rates[i]) for kind, i in signals], bool)
 
     def _set_widths(self) -> None:
         """Order the tube's bounds: limited signals, the `constant` tube's q̄, watched signals."""
