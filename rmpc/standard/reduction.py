@@ -15,20 +15,27 @@ from rmpc.standard.prices import with_weights
 from rmpc.standard.sampling.discrete_form import with_sampling_error
 
 # A problem is frozen, and is known by its identity.
-_FORMS: WeakKeyDictionary[Problem, dict[bool, StandardForm]] = WeakKeyDictionary()
+_FORMS: WeakKeyDictionary[Problem, dict[tuple[bool, bool], StandardForm]] = WeakKeyDictionary()
 
 
-def standard_form(problem: Problem, increments: bool = False) -> StandardForm:
+def standard_form(
+    problem: Problem, increments: bool = False, input_gains: bool = False
+) -> StandardForm:
     """Return the standard form. Limits keep their names, and the user's states come first.
 
-    With `increments`, short input delays become gains on the input's increments.
+    Args:
+        increments: Short input delays become gains on the input's increments.
+        input_gains: Each product g(x)·u in a plant's equations becomes an uncertain gain on u.
     """
     forms = _FORMS.setdefault(problem, {})
-    if increments not in forms:
-        reduce = _of_matrices if problem.plant.equations is None else _of_equations
-        form = reduce(problem, increments)
-        forms[increments] = with_weights(form) if problem.priced else form
-    return forms[increments]
+    increments &= not all(block.memoryless for block in problem.uncertainty)
+    if (key := (increments, input_gains)) not in forms:
+        if problem.plant.equations is None:
+            form = _of_matrices(problem, increments)
+        else:
+            form = _of_equations(problem, increments, input_gains)
+        forms[key] = with_weights(form) if problem.priced else form
+    return forms[key]
 
 
 def _of_matrices(problem: Problem, increments: bool) -> StandardForm:
@@ -36,14 +43,12 @@ def _of_matrices(problem: Problem, increments: bool) -> StandardForm:
     return StandardForm.of(with_increments(reduced) if increments else reduced)
 
 
-def _of_equations(problem: Problem, increments: bool) -> StandardForm:
+def _of_equations(problem: Problem, increments: bool, input_gains: bool) -> StandardForm:
     # A plant of matrices may need no FLINT.
     from rmpc.standard.slopes.anchors import without_anchors
     from rmpc.standard.slopes.linearised import Linearised
 
-    if increments and all(block.memoryless for block in problem.uncertainty):
-        return standard_form(problem)
-    linear = Linearised(problem)
+    linear = Linearised(problem, input_gains)
     sampled = with_sampling_error(linear.problem, linear.bounds.watched, absorbing=True)
     reduced = with_carried_states(sampled.problem)
     reduced = with_increments(reduced) if increments else reduced

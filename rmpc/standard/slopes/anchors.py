@@ -66,6 +66,7 @@ def without_anchors(
         arguments=tuple(split.arguments),
         functions=split.terms,
         at_origin=np.array(linear.at_origin),
+        inputs_in_products=linear.inputs_in_products,
         ranges=linear.bounds.ranges,
         rates=tuple(substituted(row, centers) for row in split.rows[: stated.nx]),
         arrived=arrived,

@@ -3,19 +3,29 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from rmpc.model.constraints import Signal
 from rmpc.model.equations import Equations
 from rmpc.model.expressions.tree import Node
 from rmpc.model.problem import Problem
 from rmpc.standard.slopes.ranges import Region, bounded, range_of
 from rmpc.standard.slopes.refusals import unbounded
-from rmpc.standard.slopes.region import at_samples, behind_actuators, limiting_signals, widened
+from rmpc.standard.slopes.region import (
+    at_samples,
+    behind_actuators,
+    limiting_signals,
+    span_of,
+    widened,
+)
 from rmpc.standard.slopes.spans import Span
 from rmpc.standard.slopes.split import Split
+from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_MAGNITUDE, MAX_SIGNALS
 
 _WIDER = 1.25  # a range that would grow by more is worth the rows of limits between samples
+_ROUGH = 0.01  # the tolerance of a range that only serves advice
 
 Gain = tuple[Node, str | None]
 """The slope of a term by an argument, or with None a coefficient itself."""
@@ -26,11 +36,13 @@ class Bounds:
     """The `ranges` hold in the `region`.
 
     Attributes:
+        at_samples: The region of the hard limits themselves.
         watched: The plant stays there only if the limits of these signals hold between samples.
     """
 
     ranges: dict[Gain, Span]
     region: Region
+    at_samples: Region
     watched: frozenset[Signal] = frozenset()
 
     @classmethod
@@ -49,14 +61,22 @@ class Bounds:
             if not bounded(span) or max(map(abs, span)) > MAX_MAGNITUDE:
                 raise unbounded(problem, node, by, region, point)
         if not equations.continuous or problem.constraints.between_samples:
-            return cls(ranges, region)
+            return cls(ranges, region, region)
         wide, wider = widened(problem, split, region), {}
         for (node, by), (low, high) in ranges.items():
             if wide is not None:
                 wider[node, by] = span = range_of(node, wide, by)
             if wide is None or span[1] - span[0] > _WIDER * (high - low):
-                return cls(ranges, region, limiting_signals(problem, split))
-        return cls(wider, wide or region)
+                return cls(ranges, region, region, limiting_signals(problem, split))
+        return cls(wider, wide or region, region)
+
+    def widths_within(self, spans: Region, split: Split) -> Array:
+        """Return the width of each range at the samples, with other spans for some names."""
+        region = {**self.at_samples, **spans}
+        for name, row in split.arguments.items():
+            (low, high), (least, most) = span_of(row, region), region[name]
+            region[name] = (max(low, least), min(high, most))
+        return np.ptp([range_of(node, region, by, _ROUGH) for node, by in self.ranges], axis=1)
 
 
 def _check_inputs(problem: Problem, split: Split) -> None:

@@ -37,10 +37,11 @@ class Linearised:
 
     Attributes:
         point: The value of each name and argument at the operating point.
+        inputs_in_products: `input_gains` would change the split.
         problem: The linear problem, centred like that of `centred`.
     """
 
-    def __init__(self, stated: Problem) -> None:
+    def __init__(self, stated: Problem, input_gains: bool = False) -> None:
         plant, equations = stated.plant, stated.plant.equations
         assert equations is not None
         self.stated, self.equations = stated, equations
@@ -48,7 +49,8 @@ class Linearised:
         centers = central_values(stated, equations)
         origin = np.concatenate([operating_point(plant, signal) for signal in "xu"]).tolist()
         self.point = centers | dict(zip(plant.x_names + plant.u_names, origin, strict=True))
-        self.split = split = best_split(stated, equations, self.point)
+        split, self.inputs_in_products = best_split(stated, equations, self.point, input_gains)
+        self.split = split
         for name, row in split.arguments.items():
             self.point[name] = double(sum(k * Fraction(self.point[v]) for v, k in row.items()))  # type: ignore[arg-type]
         self.bounds = Bounds.of(stated, equations, split, self.point)

@@ -40,13 +40,17 @@ def at_samples(problem: Problem, equations: Equations, split: Split) -> dict[str
     limits = _linear_limits(problem, split)
     signals = {name: {name: Fraction(1)} for name in plant.x_names + plant.u_names}
     for name, row in (signals | split.arguments).items():
-        parts = (multiply(of_fraction(k), region[each]) for each, k in row.items())
-        low, high = WHOLE if name in signals else reduce(add, parts)
+        low, high = WHOLE if name in signals else span_of(row, region)
         for _, sign, bound in _limits_on(row, limits):
             down, up = of_fraction(bound)
             low, high = (low, min(high, up)) if sign > 0 else (max(low, down), high)
         region[name] = (low, max(low, high))
     return region | dict.fromkeys(behind_actuators(problem), WHOLE)
+
+
+def span_of(row: dict[str, Fraction], region: Region) -> Span:
+    """Return the range of a combination of signals."""
+    return reduce(add, (multiply(of_fraction(k), region[name]) for name, k in row.items()))
 
 
 def behind_actuators(problem: Problem) -> list[str]:

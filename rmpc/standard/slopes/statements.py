@@ -1,7 +1,11 @@
 """What a verdict on a plant with equations proves and assumes, in words."""
 
+from collections.abc import Mapping
+
 from rmpc.model.problem import Problem
 from rmpc.standard.reduction import standard_form
+from rmpc.standard.slopes.bounds import Gain
+from rmpc.standard.slopes.spans import Span
 from rmpc.standard.slopes.sums import spelled
 from rmpc.support.digits import down, up
 
@@ -9,25 +13,31 @@ _MOST_NAMED = 8
 _LONGEST = 80  # letters of a term
 
 
-def statements(problem: Problem) -> list[str]:
+def statements(problem: Problem, input_gains: bool = False) -> list[str]:
     """Return what is proved of the equations."""
-    terms = standard_form(problem).terms
+    terms = standard_form(problem, input_gains=input_gains).terms
     assert terms is not None
-    found = []
-    for (node, by), (low, high) in terms.ranges.items():
+    ranges = f"Wherever the hard limits let the plant go, {range_in_words(terms.ranges)}."
+    which = "the differential equations, whatever w may do within a sample"
+    holds = f"All this holds for {which if terms.moves else 'the stated equations'}."
+    return [ranges, holds] if terms.ranges else [holds]
+
+
+def range_in_words(ranges: Mapping[Gain, Span]) -> str:
+    """Say what each slope and each coefficient runs over."""
+    found, last = [], None
+    for (node, by), (low, high) in ranges.items():
         text = spelled(node)
         text = text if len(text) <= _LONGEST else text[:_LONGEST] + "…"
-        what = f"the slope of {text} by {by.strip()}" if by else text
-        found.append(f"{what} is from {down(low)} to {up(high)}")
+        span = f"from {down(low)} to {up(high)}"
+        if by and node == last:
+            found[-1] += f", and by {by.strip()} {span}"
+        else:
+            found.append(f"{f'the slope of {text} by {by.strip()}' if by else text} runs {span}")
+        last = node
     if len(found) > _MOST_NAMED:
         found[_MOST_NAMED:] = [f"and {len(found) - _MOST_NAMED} more"]
-    lines = [f"Wherever the hard limits let the plant go, {'; '.join(found)}."] * bool(found)
-    if terms.moves:
-        return [
-            *lines,
-            "All this holds for the differential equations, whatever w may do within a sample.",
-        ]
-    return [*lines, "All this holds for the stated equations."]
+    return "; ".join(found)
 
 
 def assumptions(problem: Problem) -> list[str]:

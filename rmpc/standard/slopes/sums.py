@@ -181,6 +181,8 @@ def spelled(node: Node, rank: int = 0) -> str:
         text = f"{node.function}({', '.join(map(spelled, node.arguments))})"
     elif node.function == "neg":
         text = "-" + spelled(node.arguments[0], 1)
+    elif node.function == "^" and node.arguments[1] == Number(-1):
+        text, own = f"1/{spelled(node.arguments[0], 2)}", 1
     elif node.function == "^" and node.arguments[1] == Number(0.5):
         text, own = f"sqrt({spelled(node.arguments[0])})", 3
     else:
@@ -188,7 +190,7 @@ def spelled(node: Node, rank: int = 0) -> str:
         sign = f" {node.function} " if own == 0 else node.function
         first = spelled(left, own + (node.function == "^"))
         text = first + sign + spelled(right, own + (node.function in "-/^"))
-        text = text.replace("+ -", "- ").replace("- 1*", "- ")
+        text = text.replace("*1/", "/").replace("+ -", "- ").replace("- 1*", "- ")
         text = "-" + text[3:] if text.startswith("-1*") else text
     return f"({text})" if own < rank else text
 

@@ -18,6 +18,7 @@ class Terms:
         arguments, functions: The names of r, and ψ as formulas in them.
         moves: r changes within a sample.
         anchored: The channels of q that are made of r − r°.
+        inputs_in_products: The form with `input_gains` differs from this one.
         ranges: Of each slope, as (term, argument), and of each uncertain factor, as (factor, None).
         rates: The states' equations in the same names, with w and the parameters at their centres.
         arrived: The input that has passed its dead time is arrived·(x, u).
@@ -37,6 +38,7 @@ class Terms:
     arguments: tuple[str, ...]
     functions: tuple[Node, ...]
     at_origin: Array
+    inputs_in_products: bool
     ranges: dict[tuple[Node, str | None], tuple[float, float]]
     rates: tuple[Node, ...]
     arrived: Array
