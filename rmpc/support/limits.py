@@ -4,6 +4,7 @@ MAX_PROBLEM_BYTES = 32 * 2**20
 MAX_DESIGN_BYTES = 1024 * 2**20
 MAX_PROGRAM_BYTES = 2 * 2**30  # the modelled memory of one semidefinite program
 MAX_STATES = 500
+MAX_CONTINUOUS_STATES = 300  # their sampling is bounded in ball arithmetic, in about a minute
 MAX_SIGNALS = 500  # each of u, w, p, q, z and y
 MAX_MIXED_ROWS = 2000
 MAX_VERTICES = 4096

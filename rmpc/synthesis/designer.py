@@ -94,7 +94,8 @@ def _in_best_form(bare: DesignRecord, work: Work) -> DesignRecord:
     """Return the verified record, with short delays on increments where that has a design."""
     problem, plain = bare.problem, standard_of(bare)
     # The `constant` tube is for export, which speaks of the user's own states.
-    if problem.tube != "constant" or problem.plant.dead_time:
+    delayed = any(block._lags for block in problem.uncertainty)
+    if delayed and (problem.tube != "constant" or problem.plant.dead_time):
         rewritten = replace(bare, increments=True)
         extra = standard_of(rewritten).plant.nx - plain.plant.nx
         at_origin = regulates(plain) and not plain.plant.carried_states

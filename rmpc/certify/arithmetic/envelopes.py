@@ -87,6 +87,8 @@ class Envelope(NamedTuple):
 
 def least_entries(options: Sequence[Envelope], count: int) -> np.ndarray:
     """Return the first entries of the lag-wise least of some envelopes."""
+    if len(options) == 1:
+        return options[0].first(count)
     columns = zip(*(option.first(count) for option in options), strict=True)
     return np.fromiter(map(least, columns), object, count)
 
