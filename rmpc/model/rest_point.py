@@ -6,7 +6,7 @@ No proof rests on the search: the standard form keeps whatever drift is left at 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from rmpc.model.expressions.tree import evaluate
 from rmpc.model.plant import Plant
 from rmpc.model.sets import unit_balls
 from rmpc.model.signals import signal_rows, tracked_matrix, tracked_signals
-from rmpc.support.arrays import Array
+from rmpc.support.arrays import Array, as_vector
 from rmpc.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,7 +33,15 @@ _UNDEFINED = 1e12  # stands for a value outside the domain of the equations
 
 
 def settled(problem: "Problem") -> Plant:
-    """Return the problem's plant with an operating point, and refuse what equations cannot have."""
+    """Return the plant of `at_rest`."""
+    return at_rest(problem).get("plant", problem.plant)
+
+
+def at_rest(problem: "Problem") -> dict[str, Any]:
+    """Return the fields that a problem with equations lacks, and refuse what it cannot have.
+
+    These are the plant with its operating point, and a u0 that holds x0 as still as it can.
+    """
     plant, equations = problem.plant, problem.plant.equations
     assert equations is not None
     if problem.tube != "linear" or problem.q_max is not None:
@@ -52,11 +60,17 @@ def settled(problem: "Problem") -> Plant:
     if plant.x_op is not None and plant.u_op is not None:
         point = np.r_[plant.x_op, plant.u_op]
         if (((low < point) & (point < high)) | (low == high)).all():
-            return plant
+            return {}
     centers = central_values(problem, equations)
-    x, u = np.split(_Search(problem, equations, centers, low, high).run(), [plant.nx])
+    search = _Search(problem, equations, centers, low, high)
+    x, u = np.split(search.run(), [plant.nx])
     d = np.array([centers[name] for name in plant.d_names]) if plant.nd else None
-    return replace(plant, x_op=x, u_op=u, d_op=d)
+    found: dict[str, Any] = {"plant": replace(plant, x_op=x, u_op=u, d_op=d)}
+    rated = problem.R_rate is not None or any(m.signal.kind == "du" for m in problem.limits)
+    remembers = rated or plant.dead_time or not all(b.memoryless for b in problem.uncertainty)
+    if remembers and problem.x0 is not None and problem.u0 is None and plant.u_op is None:
+        found["u0"] = as_vector("u0", search.holding(problem.x0))
+    return found
 
 
 def central_values(problem: "Problem", equations: Equations) -> dict[str, float]:
@@ -117,6 +131,22 @@ class _Search:
             "parameters at their centres. Widen the limits, measure a state that never rests from "
             "its path, or give a steady state as x_op and u_op."
         )
+
+    def holding(self, x: Array) -> Array:
+        """Return the input within its limits under which x moves least."""
+        from scipy.optimize import least_squares
+
+        n = len(x)
+        size, low, high = self._size[n:], self._low[n:], self._high[n:]
+        start = np.clip(self._guess[n:], low, high)
+        rate = self._normalised(self._rates, np.r_[x, start])
+
+        def residuals(move: Array) -> Array:
+            return np.r_[_FIRM * rate(np.r_[x, start + size * move]), _FAINT * move]
+
+        bounds = ((low - start) / size, np.nextafter((high - start) / size, np.inf))
+        move = least_squares(residuals, 0 * start, bounds=bounds, method="dogbox").x
+        return np.clip(start + size * move, low, high)
 
     def _from(self, start: Array, low: Array, high: Array, inset: float) -> Array | None:
         from scipy.optimize import least_squares

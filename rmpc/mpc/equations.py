@@ -30,7 +30,7 @@ _IN_CASADI: dict[str, Any] = (
 def known_inputs(terms: Terms, r: ca.SX) -> ca.SX:
     """Return the known input a for an anchor r, which must lie from `low` to `high`."""
     values = _evaluated(terms.functions, terms.arguments, r)
-    return ca.vertcat(values - _constant(terms.at_origin), r - _constant(terms.offset))
+    return ca.vertcat(values - constant(terms.at_origin), r - constant(terms.offset))
 
 
 def best_step(problem: Problem, form: StandardForm, x: ca.SX, u: ca.SX, d: ca.SX) -> ca.SX:
@@ -42,7 +42,7 @@ def best_step(problem: Problem, form: StandardForm, x: ca.SX, u: ca.SX, d: ca.SX
     terms, n = form.terms, problem.plant.nx
     assert terms is not None
     G = shift_loop(form.plant, center_gain(form.uncertainty))
-    linear = _constant(np.hstack([G.A, G.Bu, G.Bd])) @ ca.vertcat(x, u, d)
+    linear = constant(np.hstack([G.A, G.Bu, G.Bd])) @ ca.vertcat(x, u, d)
     rest = _rest(problem, terms)
     first = rest(x, u, d)
     if not terms.moves:
@@ -50,7 +50,7 @@ def best_step(problem: Problem, form: StandardForm, x: ca.SX, u: ca.SX, d: ca.SX
     dt = problem.plant.dt or 0.0
     chain = np.eye(3 * n, k=n)
     chain[:n, :n] = dt * terms.central[:, :n]
-    _, held, ramp = (_constant(dt * part) for part in np.hsplit(expm(chain)[:n], 3))
+    _, held, ramp = (constant(dt * part) for part in np.hsplit(expm(chain)[:n], 3))
     guess = linear[:n] + held @ first
     change = rest(ca.vertcat(guess, x[n:, 0]), u, d) - first
     return ca.vertcat(guess + ramp @ change, linear[n:, 0])
@@ -61,21 +61,21 @@ def _rest(problem: Problem, terms: Terms) -> ca.Function:
     plant, size = problem.plant, terms.arrived.shape[1] - problem.plant.nu
     assert plant.equations is not None
     x, u, d = (ca.SX.sym(*pair) for pair in (("x", size), ("u", plant.nu), ("d", plant.nd)))
-    own, arrived = x[: plant.nx], _constant(terms.arrived) @ ca.vertcat(x, u)
+    own, arrived = x[: plant.nx], constant(terms.arrived) @ ca.vertcat(x, u)
     x_op, u_op = (operating_point(plant, signal) for signal in "xu")
     gain = np.eye(plant.nu) if plant.received is None else plant.received[:, : plant.nu]
     centers = central_values(problem, plant.equations)
     d_center = np.array([centers[name] for name in plant.d_names])
-    signals = ca.vertcat(own + x_op, _constant(gain) @ (arrived + u_op), d + _constant(d_center))
+    signals = ca.vertcat(own + x_op, constant(gain) @ (arrived + u_op), d + constant(d_center))
 
     inside = ca.SX.sym("r", len(terms.arguments))
     names = (*plant.x_names, *plant.u_names, *plant.d_names, *terms.arguments)
     rates = _evaluated(terms.rates, names, ca.vertcat(signals, inside))
     if terms.arguments:
-        r = _constant(np.hstack([terms.by_x, terms.by_u])) @ ca.vertcat(x, u) + terms.offset
+        r = constant(np.hstack([terms.by_x, terms.by_u])) @ ca.vertcat(x, u) + terms.offset
         clipped = ca.fmin(ca.fmax(r, terms.low), terms.high)
         rates = ca.substitute(rates + ca.jacobian(rates, inside) @ (r - inside), inside, clipped)
-    rates -= _constant(terms.central) @ ca.vertcat(own, arrived, d)
+    rates -= constant(terms.central) @ ca.vertcat(own, arrived, d)
     return ca.Function("rest", [x, u, d], [ca.cse(rates if terms.moves else rates - x_op)])
 
 
@@ -84,7 +84,7 @@ def _evaluated(trees: Sequence[Node], names: Sequence[str], vector: ca.SX) -> ca
     return ca.vertcat(ca.SX(0, 1), *(evaluate(tree, values, _IN_CASADI, ca.SX) for tree in trees))
 
 
-def _constant(array: Array) -> ca.DM:
+def constant(array: Array) -> ca.DM:
     """Return a matrix or column whose zeros cost no operations."""
     matrix = array[:, None] if array.ndim == 1 else array
     return ca.sparsify(ca.DM(matrix)) if matrix.size else ca.DM(*matrix.shape)

@@ -13,6 +13,7 @@ import numpy as np
 from flint import arb, arb_mat, ctx
 
 from rmpc.support.arrays import Array
+from rmpc.support.effort import repeat_progress
 from rmpc.support.errors import NotCertifiableError
 from rmpc.support.limits import MAX_MAGNITUDE
 
@@ -89,15 +90,29 @@ def inverse(matrix: Balls) -> Balls | None:
 
 def loop_sum(gain: Balls) -> Balls:
     """Return I + G + G² + … for a G without negative entries, which bounds y ≤ G y + r."""
-    total = inverse(identity(len(gain)) - gain)
-    # (I − G) y = 1 has a positive solution only if the spectral radius of G is below one.
-    if total is None or not (nearest(total.sum(axis=1)) > 0).all():
+    if (total := _geometric_sum(gain)) is None:
         raise too_coarse()
     return total
 
 
+def contracts(gain: Balls) -> bool:
+    """Tell whether `loop_sum` has a result."""
+    return _geometric_sum(gain) is not None
+
+
+def is_positive(ball: arb) -> bool:
+    """Tell whether a value is large enough not to count as zero."""
+    return ball > _ZERO
+
+
+def are_narrow(balls: Balls) -> bool:
+    """Tell whether so few bits are lost that no later float depends on them."""
+    return all(ball.rad() < _ZERO**1.75 for ball in balls.ravel())
+
+
 def exponential(matrix: Balls) -> Balls:
     """Return the matrix exponential."""
+    repeat_progress()
     return from_matrix(as_matrix(matrix).exp())
 
 
@@ -118,6 +133,12 @@ def too_coarse() -> NotCertifiableError:
         "much within one sample. Shorten dt, or reduce the uncertainty.",
         "uncertainty too large",
     )
+
+
+def _geometric_sum(gain: Balls) -> Balls | None:
+    total = inverse(identity(len(gain)) - gain)
+    # (I − G) y = 1 has a positive solution only if the spectral radius of G is below one.
+    return total if total is not None and (nearest(total.sum(axis=1)) > 0).all() else None
 
 
 def _array(entries: Any, shape: tuple[int, ...]) -> Balls:

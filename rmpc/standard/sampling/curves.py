@@ -8,11 +8,14 @@ import numpy as np
 
 from rmpc.standard.sampling.balls import (
     Balls,
+    are_narrow,
     as_matrix,
+    contracts,
     exact,
     exponential,
     from_matrix,
     identity,
+    inverse,
     larger,
     largest,
     loop_sum,
@@ -25,6 +28,9 @@ from rmpc.standard.sampling.balls import (
 _FEWEST_CELLS = 32  # a broken line is then off by under 1% of what a straight one is
 _CELLS_PER_TIME_CONSTANT = 8  # a broken line then follows the fastest mode to 0.2%
 _MOST_CELLS = 1024  # a mode that is faster still costs the others little
+_CELLS_IF_NEEDED = 8192  # for a fast oscillation, which otherwise has no bound
+_STRIDE = 64  # cells, over which the radii of balls stay narrow
+_LARGE = 20  # columns, from which the work of an integral shows
 _MOST_ENTRIES = 2**17  # in all points of a curve, which then takes about a second
 
 
@@ -100,16 +106,25 @@ class Response:
     def __init__(self, A: Balls, cells: int) -> None:
         self.cells = cells
         self._A, self._step = as_matrix(A), as_matrix(exponential(A / cells))
-        # Each state integrates what drives it for one cell, or for its own time constant if less.
-        decay = larger(-A.diagonal(), zeros(len(A)))
-        drive = np.abs(A + np.diag(decay)) / larger(decay, zeros(len(A)) + cells)[:, None]
-        self._growth = loop_sum(drive)  # at least |exp(A s)| within a cell
+
+    @cached_property
+    def _growth(self) -> Balls:
+        """At least |exp(A s)| within a cell."""
+        return loop_sum(_drive(from_matrix(self._A), self.cells))
 
     def __call__(self, C: Balls, B: Balls) -> Curve:
         """Return C exp(A s) B."""
-        states, seen = [as_matrix(B)], as_matrix(C)
-        for _ in range(self.cells):
-            states.append(self._step * states[-1])
+        if not (len(C) and B.size):
+            return Curve(*(zeros(self.cells + more, len(C), B.shape[1]) for more in (1, 0)))
+        states, seen, stride = [as_matrix(B)], as_matrix(C), self._step
+        while len(states) < min(_STRIDE, self.cells):
+            states.append(stride * states[-1])
+        # The radii of a fast oscillation grow with each product, so the strides double.
+        stride = stride ** len(states) if self.cells > _STRIDE else stride
+        while len(states) < self.cells:
+            states += [stride * each for each in states]
+            stride = stride * stride
+        states.append(self._step * states[-1])
         bent = np.hstack([from_matrix(self._A * (self._A * each)) for each in states[:-1]])
         starts = np.hstack([from_matrix(each) for each in states[:-1]])
         reach = times(np.abs(C), self._growth)
@@ -132,12 +147,25 @@ def cell_count(A: Balls, width: int) -> int:
     wanted = min(_CELLS_PER_TIME_CONSTANT * rate, _MOST_CELLS)
     while cells < wanted and 2 * cells * len(A) * width <= _MOST_ENTRIES:
         cells *= 2
+    while cells < _CELLS_IF_NEEDED and not contracts(_drive(A, cells)):
+        cells *= 2
     return cells
+
+
+def _drive(A: Balls, cells: int) -> Balls:
+    """Each state integrates what drives it for one cell, or for its own time constant if less."""
+    decay = larger(-A.diagonal(), zeros(len(A)))
+    return np.abs(A + np.diag(decay)) / larger(decay, zeros(len(A)) + cells)[:, None]
 
 
 def integrated(A: Balls, B: Balls) -> Balls:
     """Return the integral of exp(A s) B from 0 to 1."""
     n, m = B.shape
+    # Where A has a good inverse, that saves an exponential of up to twice the size.
+    if m > _LARGE and (solver := inverse(A)) is not None:
+        found = times(solver, exponential(A) - identity(n), B)
+        if are_narrow(found):
+            return found
     return exponential(np.block([[A, B], [zeros(m, n + m)]]))[:n, n:] if m else B
 
 

@@ -15,6 +15,7 @@ from rmpc.model.problem import Problem
 from rmpc.model.signals import signal_name
 from rmpc.standard.sampling.gaps import sampling_gap
 from rmpc.standard.sampling.source import continuous_model
+from rmpc.support.effort import report_progress
 from rmpc.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -58,6 +59,7 @@ def with_sampling_error(
     from rmpc.standard.sampling.balls import narrow_balls
     from rmpc.standard.sampling.expansion import Expansion
 
+    report_progress("Bounding the sampling error", 0)
     with narrow_balls():
         expansion = Expansion(problem, model, watched, absorbing)
         matrices: dict[str, Any] = expansion.matrices()

@@ -15,6 +15,7 @@ from rmpc.standard.sampling.balls import (
     exact,
     identity,
     inverse,
+    is_positive,
     nearest,
     norms,
     times,
@@ -82,7 +83,7 @@ def _fit(kernel: Curve, directions: list[Balls], weights: Balls) -> Spread | Non
     """Take the φₐ by least squares, with each state times its weight."""
     basis = np.stack([(direction * weights[:, None]).ravel() for direction in directions])
     gram = times(basis, basis.T)
-    solver = inverse(gram) if nearest(gram.diagonal()).all() else None
+    solver = inverse(gram) if all(map(is_positive, gram.diagonal())) else None
     if solver is None or not _PARALLEL * gram[0, 0] * solver[0, 0] < 1:
         return None
     scaled = (kernel.points * weights[:, None]).reshape(len(kernel.points), -1)

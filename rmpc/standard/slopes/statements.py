@@ -50,6 +50,8 @@ def assumptions(problem: Problem) -> list[str]:
     if equations.continuous:
         between = "" if problem.constraints.between_samples else "; nothing is said between samples"
         lines.append(f"u is held over each sample{between}.")
+    if problem.u0 is not None:
+        lines.append(f"u0 is {', '.join(f'{u:.6g}' for u in problem.u0):.200}.")
     if problem.plant.dead_time:
         lines.append("The inputs that have yet to arrive at the first step keep their hard limits.")
     return [
