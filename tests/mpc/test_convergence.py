@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import solve_discrete_are
 
 import rmpc
 from rmpc.codegen.library import find_compiler
@@ -167,3 +168,39 @@ def test_with_a_measured_d_the_target_keeps_the_limits(solver):
     assert controller.status.target == pytest.approx(1, abs=1e-3)
     assert controller.status.blocking == ("x1.max",)
     assert 0.98 < x.item() < 1
+
+
+def test_without_a_proof_of_the_lqr_the_optimiser_still_answers_a_load():
+    """A ship with a rudder that costs next to nothing. It rests where the LQR does."""
+    A, lift, damping = np.zeros((3, 4, 4))
+    A[0, 1], A[1, 2], damping[2, 2], lift[0, 3], lift[2, 3] = 8, 1, -1, 3, 1
+    plant, blocks = rmpc.add_parameters(
+        rmpc.Plant(A, Bu=[0, 0, 0, 1], Bw=[0, 0, 1, 0]),
+        [
+            rmpc.Parameter("damping", (1.6, 2.4), A=damping, time_varying=False),
+            rmpc.Parameter("lift", (4, 6), A=lift, time_varying=False),
+        ],
+    )
+    limits = rmpc.Constraints(u_min=-0.3, u_max=0.3)
+    problem = rmpc.Problem(rmpc.zero_order_hold(plant, 0.2), blocks, rmpc.Box(0.01), limits)
+    design = rmpc.design(replace(problem, horizon=20, Q=[10, 0, 0, 0], R=1e-6), effort="low")
+    design = replace(design, regulator=replace(design.regulator, stability=None))
+    flow = rmpc.Plant(A + 2 * damping + 5 * lift, Bu=[0, 0, 0, 1], Bw=[0, 0, 1, 0])
+    ship = rmpc.zero_order_hold(flow, 0.2)
+    P = solve_discrete_are(ship.A, ship.Bu, np.diag([10.0, 0, 0, 0]), 1e-6)
+    K = -np.linalg.solve(1e-6 + ship.Bu.T @ P @ ship.Bu, ship.Bu.T @ P @ ship.A)
+    at_rest = np.linalg.solve(np.eye(4) - ship.A - ship.Bu @ K, 0.01 * ship.Bw)
+    x, _ = played(design.controller(), ship, 120, w=0.01, x0=[0.5, 0, 0, 0])
+    assert x[-1, 0] == pytest.approx(at_rest[0, 0], rel=0.02)
+
+
+def test_an_unstable_plant_with_a_late_input_rests_at_a_soft_limit():
+    bare = rmpc.zero_order_hold(rmpc.Plant(0.3, Bu=1.5, Bw=1.5), 0.1)
+    plant, blocks = rmpc.add_input_delay(bare, 3, min_steps=2, time_varying=False)
+    limits = rmpc.Constraints(x_min=-1, x_max=1.1, u_min=-1.2, u_max=1, soft=["x1.min"])
+    problem = rmpc.Problem(plant, blocks, rmpc.Box(0.015), limits, tracked=[[1]])
+    design = rmpc.design(problem, effort="low")
+    for delay in (2, 3):
+        x, u = played(design.controller(), bare, 400, -1.6, delay=delay, w=-0.015)
+        assert np.ptp(u[-50:]) < 1e-3
+        assert x[-1] == pytest.approx(-1, abs=0.02)

@@ -70,8 +70,9 @@ static void judge_swing(rmpc_leg *leg, double swing, double farthest, int age)
 }
 
 static void watch_detached(rmpc_progress *now, const double *error, const double *load,
-                           const double *u, double distance)
+                           const double *u, const double *wish, double distance)
 {
+    int anchor = now->retries >= ANCHORED_FROM;
     const int wait = (1 + now->retries) * WINDOW;
     int again = now->age > wait && distance < now->retry_below && !now->unstable;
     again &= now->retries < ANCHORED_FROM;
@@ -79,7 +80,7 @@ static void watch_detached(rmpc_progress *now, const double *error, const double
     FOR(i, RMPC_NU) {
         const double least = STILL + NOISE * now->swing * now->excused;
         rmpc_leg *leg = &now->legs[i], done;
-        if (follow_leg(leg, u[i], least, distance, 0, &done) && now->age > wait) {
+        if (follow_leg(leg, wish[i], least, distance, 0, &done) && now->age > wait) {
             const double swing = fabs(done.extreme - done.start);
             leg->strikes = fewer(leg->strikes + (swing >= SMALLER * leg->allowed), MOST_STEPS);
             leg->allowed = swing;
@@ -88,7 +89,8 @@ static void watch_detached(rmpc_progress *now, const double *error, const double
     }
     again |= now->excused && turns >= STRIKES && distance <= 1;
     if (now->age > LEARNING_STEPS && now->waited >= wait) {
-        FOR(i, RMPC_NU) again |= fabs(u[i] - now->rest[i]) > MOVED;
+        FOR(i, RMPC_NU) again |= fabs(wish[i] - now->rest[1][i]) > MOVED;
+        FOR(i, RMPC_NU) anchor |= fabs(u[i] - now->rest[0][i]) > STILL / 2;
     }
     if (again) {
         count_again(now, distance, now->retries + 1);
@@ -99,10 +101,11 @@ static void watch_detached(rmpc_progress *now, const double *error, const double
         FOR(i, RMPC_NLOAD) lasting[NERRORS + i] += share * (load[i] - lasting[NERRORS + i]);
     } else {
         if (now->waited < wait) {
-            now->waited += distance <= 1;
-            copy(now->rest, u, RMPC_NU);
+            now->waited += distance <= 1 || !anchor;
+            copy(now->rest[0], u, RMPC_NU);
+            copy(now->rest[1], wish, RMPC_NU);
         }
-        if (now->retries >= ANCHORED_FROM) now->mode = ANCHORED;
+        if (anchor) now->mode = ANCHORED;
     }
 }
 
@@ -163,7 +166,8 @@ static void watch_progress(rmpc_progress *now, const goal *seen, const rmpc_aim 
     if (now->mode == ANSWERING) {
         watch_answering(now, aim, seen->load, u, distance, binds);
     } else { /* the LQR's input shows a disturbance, however gentle the tube's gain is */
-        FOR(i, RMPC_NU) u[i] = row_times(&lqr_gain, i, seen->estimate) / usual_input[i];
-        watch_detached(now, error, seen->load, u, distance);
+        double wish[RMPC_NU];
+        FOR(i, RMPC_NU) wish[i] = row_times(&lqr_gain, i, seen->estimate) / usual_input[i];
+        watch_detached(now, error, seen->load, u, wish, distance);
     }
 }

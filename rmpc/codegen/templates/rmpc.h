@@ -113,7 +113,7 @@ typedef struct {
     rmpc_leg legs[RMPC_NU];
     double lasting[RMPC_NX + RMPC_NU + RMPC_NLOAD];
     double asked[RMPC_NU];
-    double rest[RMPC_NU];
+    double rest[2][RMPC_NU];
     double swing;
     double runaway;
     double retry_below;

@@ -70,7 +70,7 @@ class Progress(NamedTuple):
         retry_below: One from which the LQR has not yet failed, and may be tried again.
         excused: w may have caused the swings that detached the cost.
         unstable: They came with no limit binding, so the LQR itself is not to be tried again.
-        waited, rest: The steps near the target since learning ended, and the LQR's input at rest.
+        waited, rest: The steps near the target since learning ended, and u and the LQR's u then.
     """
 
     legs: tuple[Leg, ...]
@@ -152,7 +152,7 @@ class Watch:
             past = _again(past._replace(asked=asked), distance, 0)
         if past.mode is not Mode.ANSWERING:
             seen = np.concatenate([*error, goal.estimate.load])
-            return self._detached(past, seen, self._K @ goal.estimate.x / self.size, distance)
+            return self._detached(past, seen, u, self._K @ goal.estimate.x / self.size, distance)
 
         counts = binds or not self.proved
         age, pressed, swing = past.age + 1, past.pressed + counts, past.swing
@@ -179,7 +179,9 @@ class Watch:
             retry_below=min(distance, *(leg.record for leg in legs)) / FARTHER,
         )  # fmt: skip
 
-    def _detached(self, past: Progress, error: Array, wish: Array, distance: float) -> Progress:
+    def _detached(
+        self, past: Progress, error: Array, u: Array, wish: Array, distance: float
+    ) -> Progress:
         """`wish` is the LQR's input, which shows a disturbance whatever the tube's gain is."""
         age, wait, retry = past.age + 1, (1 + past.retries) * self.window, past.retries + 1
         legs, least = [], STILL + NOISE * past.swing * past.excused
@@ -198,11 +200,15 @@ class Watch:
         if age <= LEARNING_TIME * self.slow_window:
             share = LEARNING_RATE / (self.window * (1 + turns)) * (age > self.window)
             return now._replace(lasting=past.lasting + share * (error - past.lasting))
-        if past.waited >= wait and np.abs(wish - past.rest).max() > MOVED:
-            return _again(now, distance, retry)
+        anchor, inputs = past.retries >= ANCHORED_FROM, np.array([u, wish])
         if past.waited < wait:
-            now = now._replace(waited=past.waited + (distance <= 1), rest=wish)
-        return now._replace(mode=Mode.ANCHORED) if past.retries >= ANCHORED_FROM else now
+            waited = past.waited + (distance <= 1 or not anchor)
+            now = now._replace(waited=waited, rest=inputs)
+        elif (moved := np.abs(inputs - past.rest).max(axis=1))[1] > MOVED:
+            return _again(now, distance, retry)
+        else:
+            anchor |= moved[0] > STILL / 2
+        return now._replace(mode=Mode.ANCHORED) if anchor else now
 
 
 def _settles(radius: float) -> int:

@@ -4,7 +4,6 @@ Each step k < T has an anchor r°(k), and one more serves all later steps and th
 any anchors in the box of the slopes the rows hold, with a = (ψ(r°), r°) as a known input.
 """
 
-
 import numpy as np
 from scipy.linalg.lapack import dtbtrs
 
