@@ -42,7 +42,7 @@ def of_design(design: DesignRecord) -> Statements:
         "So if the first step finds a plan, every later step has one, and all "
         f"{'hard ' * bool(soft)}limits hold at {when}. Whether a start has a plan is "
         "decided at that step.",
-        *_sampling(problem),
+        *_sampling(problem, design.input_gains),
         *["The linear feedback that acts where no limit binds is robustly stable."] * stable,
     ]
     if design.polytopes is not None:
@@ -145,9 +145,9 @@ def _model(problem: Problem) -> list[str]:
     return lines
 
 
-def _sampling(problem: Problem) -> list[str]:
+def _sampling(problem: Problem, input_gains: bool = False) -> list[str]:
     if problem.plant.equations:
-        return slopes.statements(problem)
+        return slopes.statements(problem, input_gains)
     model = continuous_model(problem.plant, problem.uncertainty)
     if model is None or model.assumed:
         return []

@@ -20,7 +20,8 @@ from rmpc.mpc.tube import Start, TubeLaw
 from rmpc.support.errors import Advice, InfeasibleError, InputError, RmpcError
 from rmpc.support.limits import MAX_HORIZON
 from rmpc.support.threads import one_thread
-from rmpc.synthesis.designer import Designer, design
+from rmpc.synthesis.designer import design
+from rmpc.synthesis.tube_choice import Designer
 from rmpc.tightening.nominal import Nominal
 from rmpc.tightening.tube import Work
 

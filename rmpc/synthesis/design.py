@@ -46,6 +46,7 @@ class Design(DesignRecord):
             gains then act on those too, beside what `K` shows.
         d_in_tube: The margins cover a measured d as if it were unknown, since planning for
             it left no room, or no plan from x0. The cost still uses its forecast.
+        input_gains: Each product g(x)·u of the equations is taken as an uncertain gain on u.
         polytopes: Sets of further starts, from which it steers until a tube has a plan; or None.
     """
 

@@ -1,43 +1,38 @@
 """From a problem to a verified design."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 from rmpc.analysis.diagnosis import diagnosed
-from rmpc.certify.records.design import DesignRecord, Tube, standard_of
-from rmpc.certify.verify import check_tube
+from rmpc.certify.records.design import DesignRecord, standard_of
 from rmpc.model.problem import Problem
 from rmpc.model.uncertainty import center_gain
-from rmpc.mpc.limits.check import OnlineProblem
 from rmpc.standard.sampling.gaps import warn_of_sampling_gap
 from rmpc.support.arrays import require
-from rmpc.support.effort import EFFORTS, effort_level, report_progress
+from rmpc.support.effort import EFFORTS, effort_level
 from rmpc.support.errors import (
     InfeasibleError,
     InputError,
-    InvalidCertificateError,
     NotCertifiableError,
+    RmpcError,
 )
 from rmpc.support.sdp_solver import using_sdp_solver
 from rmpc.support.threads import one_thread
 from rmpc.synthesis.backward_reach import with_polytopes
 from rmpc.synthesis.design import Design, already_verified
 from rmpc.synthesis.feedforward import find_feedforward
-from rmpc.synthesis.fixed_margins import fix_margins
-from rmpc.synthesis.further_tubes import further_tubes, serves_its_start
-from rmpc.synthesis.gain_search import Gains, GainSearch
+from rmpc.synthesis.further_tubes import serves_its_start
 from rmpc.synthesis.regulator import find_regulator
-from rmpc.synthesis.room import steady_room
-from rmpc.tightening.margins import BoundSettings
+from rmpc.synthesis.room import fits, room_of
+from rmpc.synthesis.starting_gains import seems_to_have_a_tube
+from rmpc.synthesis.tube_choice import Designer
 from rmpc.tightening.nominal import Nominal, regulates
-from rmpc.tightening.stability import MARGINS
-from rmpc.tightening.tube import Work, draft_tube
+from rmpc.tightening.tube import Work
 
-_AS_GUESSED = 0.25  # a proved score this near to its guess shows that the guesses rank gains well
-_PROBED = (1.0, 3.0)  # how far out along each probe further tubes are asked to serve a start
+_AMPLE = 2.0  # with room for this many times the margins, no other form of equations is tried
 _SHORT_DELAY = 5  # channels; on increments a longer delay has wider margins at the origin
-_MOST_PROBED = 10  # states; a larger plant gets further tubes for its own start only
 
 
 def design(
@@ -69,25 +64,64 @@ def design(
         )
     with one_thread, using_sdp_solver(sdp_solver), diagnosed(problem.plant):
         warn_of_sampling_gap(problem)
-        return already_verified(_with_or_without_forecast(DesignRecord(problem, ()), work))
-
-
-def _with_or_without_forecast(bare: DesignRecord, work: Work) -> DesignRecord:
-    """Plan for a measured d, unless its reserve loses a design or a start that a margin keeps."""
-    if bare.problem.measured_disturbance is None:
-        return _in_best_form(bare, work)
-    found, refusals = [], []
-    for d_in_tube in (False, True):
         try:
-            found.append(_in_best_form(replace(bare, d_in_tube=d_in_tube), work))
+            return already_verified(_with_or_without_forecast(problem, work))
+        except NotCertifiableError as error:
+            if problem.plant.equations is None:
+                raise
+            from rmpc.synthesis.narrowing import explained  # other plants need none of its imports
+
+            raise explained(problem, error, partial(_has_design, work=work)) from None
+
+
+def _has_design(problem: Problem, work: Work) -> bool:
+    try:
+        _with_or_without_forecast(problem, work)
+    except RmpcError:
+        return False
+    return True
+
+
+def _first_good(
+    forms: list[DesignRecord],
+    designed: Callable[[DesignRecord], DesignRecord],
+    merit: Callable[[DesignRecord], float],
+    enough: float,
+) -> DesignRecord:
+    """Design these forms in turn until one has enough merit, or else return the best."""
+    if len(forms) == 1:
+        return designed(forms[0])
+    found, refusals = [], []
+    for form in forms:
+        try:
+            found.append((merit(record := designed(form)), record))
         except (NotCertifiableError, InfeasibleError) as error:
             refusals.append(error)
             continue
-        if serves_its_start(found[-1]):
-            return found[-1]
+        if found[-1][0] >= enough:
+            break
     if not found:
         raise refusals[0]
-    return found[0]
+    return max(found, key=lambda pair: pair[0])[1]
+
+
+def _with_or_without_forecast(problem: Problem, work: Work) -> DesignRecord:
+    """Plan for a measured d, unless its reserve loses a design or a start that a margin keeps."""
+    forms = [DesignRecord(problem, ())]
+    G = standard_of(forms[0]).plant
+    if G.Bd.any() or G.Dqd.any() or G.Dzd.any():  # or else d at most schedules the equations
+        forms.append(replace(forms[0], d_in_tube=True))
+    return _first_good(forms, partial(_with_or_without_input_gains, work=work), serves_its_start, 1)
+
+
+def _with_or_without_input_gains(bare: DesignRecord, work: Work) -> DesignRecord:
+    """Take each product g(x)·u in equations as a gain on u, where that leaves more room."""
+    forms, plain = [bare], standard_of(bare)
+    if plain.terms and plain.terms.inputs_in_products:
+        forms.insert(int(seems_to_have_a_tube(plain)), replace(bare, input_gains=True))
+    return _first_good(
+        forms, partial(_in_best_form, work=work), partial(room_of, cap=_AMPLE), _AMPLE
+    )
 
 
 def _in_best_form(bare: DesignRecord, work: Work) -> DesignRecord:
@@ -119,107 +153,3 @@ def _designed(bare: DesignRecord, work: Work) -> DesignRecord:
 
         raise no_room(found, EFFORTS[work.level].name)
     return with_polytopes(replace(found, tubes=(tube, *designer.extras(found))))
-
-
-def fits(record: DesignRecord) -> bool:
-    """Tell whether the first tube leaves room for the controller's steady state."""
-    problem = standard_of(record)
-    online = OnlineProblem(problem, record.tubes[0], feedforward=record.feedforward)
-    return steady_room(online, tracking=not regulates(problem)).factor > 1
-
-
-class Draft(NamedTuple):
-    """A tube that is not yet verified, with the settings that made it."""
-
-    tube: Tube
-    bounding: BoundSettings
-
-
-class Designer:
-    """Chooses and certifies the tubes of one problem."""
-
-    def __init__(self, nominal: Nominal, work: Work, *, answering: bool = False) -> None:
-        """`answering`: the LQR is not robustly stable, so the tube gain's own cost counts too."""
-        self._problem, self._nominal, self._work = nominal.problem, nominal, work
-        self._search = GainSearch(nominal, work.level, answering=answering)
-
-    def best(self) -> Draft:
-        """Return the draft with the best score.
-
-        Chains take most of a design's time. So they wait until small gain, with any of the gains,
-        has fallen clearly short of what was guessed.
-        """
-        search, budget = self._search, EFFORTS[self._work.level].gains
-        drafts: list[tuple[float, Draft]] = []
-        quick = search.free and self._problem.tube == "linear" and budget.shortfall
-        for chains in (False, True) if quick else (True,):
-            failures, known = list[NotCertifiableError](), len(drafts)
-            for gains in search.candidates():
-                guess = search.guess(gains) if search.free else 0.0
-                if drafts and guess < max(score for score, _ in drafts) + budget.least_gain:
-                    continue
-                try:
-                    draft = self._draft(gains, replace(self._work, chains=chains))
-                except NotCertifiableError as error:
-                    failures.append(error)
-                    continue
-                drafts.append((search.score(draft.tube) if search.free else 0.0, draft))
-                enough = len(drafts) - known > chains * (self._work.level + 1)
-                if enough or drafts[-1][0] > guess - _AS_GUESSED:
-                    break
-            if quick and drafts and drafts[-1][0] > search.promise - budget.shortfall:
-                break
-        if not drafts:
-            lead = (
-                "No tube gain was found that can be certified. With the best"
-                if search.free
-                else "With this tube gain"
-            )
-            first = failures[0]
-            raise NotCertifiableError(f"{lead}: {first}", first.reason, first.delta)
-        return max(drafts, key=lambda pair: pair[0])[1]
-
-    def extras(self, record: DesignRecord) -> list[Tube]:
-        """Return verified tubes for starts that the record's first cannot serve."""
-        search, first = self._search, record.tubes[0]
-        # Equations have a plan only once it has been anchored, which no test here does.
-        if self._problem.tube == "constant" or self._problem.terms:
-            return []
-
-        def other_gain() -> Tube | None:
-            if not search.free:
-                return None
-            gains = search.for_the_start(Gains(first.K, first.L))
-            try:
-                return self.finish(self._draft(gains, self._work))
-            except NotCertifiableError:  # the design stands without it
-                return None
-
-        cautions, starts = EFFORTS[self._work.level].gains.cautions, []
-        if cautions and self._problem.plant.nx <= _MOST_PROBED:
-            work = search.measure.manoeuvres
-            centre = work.centre.start
-            starts = [centre + far * (m.start - centre) for m in work.probes for far in _PROBED]
-        tubes = further_tubes(record, self._nominal, starts, cautions, other_gain)
-        return [tube for tube in tubes if fits(replace(record, tubes=(tube,)))]
-
-    def finish(self, draft: Draft) -> Tube:
-        """Return the verified tube. If the verifier refuses, solve again with more margin."""
-        gains = Gains(draft.tube.K, draft.tube.L)
-        for margin in MARGINS:
-            if margin != MARGINS[0]:
-                draft = self._draft(gains, replace(self._work, margin=margin))
-            tube = draft.tube
-            if self._problem.tube == "constant":
-                tube = fix_margins(tube, draft.bounding, self._search.measure)
-            report_progress("Verifying", 0)
-            try:
-                check_tube(self._problem, tube, draft.bounding.shared)
-            except InvalidCertificateError as error:
-                refusal = error
-            else:
-                return tube
-        raise NotCertifiableError(f"The solver failed: its result did not verify ({refusal}).")
-
-    def _draft(self, gains: Gains, work: Work) -> Draft:
-        return Draft(*draft_tube(self._nominal, *gains, work))

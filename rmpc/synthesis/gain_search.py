@@ -15,18 +15,17 @@ from rmpc.support.effort import EFFORTS, report_progress
 from rmpc.synthesis.estimate import estimate, extreme_members
 from rmpc.synthesis.loop_cost import loop_cost, model_error
 from rmpc.synthesis.measure import TASK, Measure
-from rmpc.synthesis.starting_gains import Weights, robust_gain
+from rmpc.synthesis.starting_gains import MOST_LMI_STATES, Weights, robust_gain
 from rmpc.tightening.error_system import OpenErrorSystem
 from rmpc.tightening.nominal import Nominal
 
 _MOST_ENTRIES = 16  # gains with more entries are searched through LQR weights alone
-_MOST_LMI_STATES = 14  # past this the synthesis takes longer than all the rest
-_QUICK_LMI_STATES = 8  # and past this it waits until other gains have failed
+_QUICK_LMI_STATES = 8  # past this the LMI waits until other gains have failed
 _LMI_RATES = (0.5, 0.8, 0.93, 0.98, 0.998)  # squared rates of decay to ask of it
 _TIGHT = -1.0  # a score below this says that margins take most of the room, so the LMI may help
 _LOG_WEIGHTS = (-6.0, -3.0, 0.0, 3.0)  # from which the search through LQR weights starts
 _LARGE = 60  # states of the error system; past this the guesses get fewer as their cost grows
-_SLUGGISH = 10.0  # times the LQR's cost: past this a tube's gain is a poor feedback to fall back on
+_SLUGGISH = 30.0  # times the LQR's cost: past this a tube's gain is a poor feedback to fall back on
 _HINGE = 0.25  # the weight of the logarithm of that excess
 _TOWARDS_LQR = (0.5, 0.15)  # shares of the way from the best gain, if its proof disappoints
 _UNSTABLE = -1e9  # times the radius: below any score, and still a slope to climb
@@ -118,7 +117,7 @@ class GainSearch:
     @cached_property
     def _robust(self) -> list[Gains]:
         problem = self._nominal.problem
-        if not (self._free_K and problem.uncertainty and problem.plant.nx <= _MOST_LMI_STATES):
+        if not (self._free_K and problem.uncertainty and problem.plant.nx <= MOST_LMI_STATES):
             return []
         found = (robust_gain(self._nominal, rho) for rho in _LMI_RATES)
         gains = [Gains(K, self.plain.L) for K in found if K is not None]

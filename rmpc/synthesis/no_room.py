@@ -14,9 +14,9 @@ from rmpc.mpc.limits.check import INTERIOR, OnlineProblem
 from rmpc.support.errors import Advice, InfeasibleError, RmpcError
 from rmpc.support.threads import one_thread
 from rmpc.synthesis.advice import MOST_NAMED, Adviser, longest_horizon
-from rmpc.synthesis.designer import design, fits
+from rmpc.synthesis.designer import design
 from rmpc.synthesis.further_tubes import serves_its_start
-from rmpc.synthesis.room import Room, bare_room, steady_room
+from rmpc.synthesis.room import Room, bare_room, fits, steady_room
 from rmpc.tightening.nominal import regulates
 
 _SLACKS = (3e-3, 0.1)  # of a signal's scale, by which to move a limit: hardly felt, and then ample

@@ -17,8 +17,8 @@ from rmpc.support.errors import (
     RmpcWarning,
 )
 from rmpc.support.threads import one_thread
-from rmpc.synthesis.designer import fits
 from rmpc.synthesis.regulator import find_regulator
+from rmpc.synthesis.room import fits
 from rmpc.tightening.nominal import Nominal, regulates
 from rmpc.tightening.terminal import terminal_ingredients
 

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import linprog
 
+from rmpc.certify.records.design import DesignRecord, standard_of
 from rmpc.mpc.limits.check import OnlineProblem
 from rmpc.support.arrays import Array
 from rmpc.support.errors import NotCertifiableError
+from rmpc.tightening.nominal import regulates
 
 _INFEASIBLE = 2  # the status of linprog
 _FAINT = 1e-6  # of the largest multiplier: a smaller one is rounding
@@ -21,6 +23,18 @@ class Room(NamedTuple):
 
     factor: float
     binding: list[int]
+
+
+def fits(record: DesignRecord) -> bool:
+    """Tell whether the first tube leaves room for the controller's steady state."""
+    return room_of(record) > 1
+
+
+def room_of(record: DesignRecord, cap: float = 2.0) -> float:
+    """Return the factor by which the first tube's margins could grow, up to a cap."""
+    problem = standard_of(record)
+    online = OnlineProblem(problem, record.tubes[0], feedforward=record.feedforward)
+    return steady_room(online, not regulates(problem), cap).factor
 
 
 def steady_room(

@@ -1,5 +1,7 @@
 """Gains from which the search for a tube gain starts: by LMI, by LQR weights, and observers."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rmpc.analysis.iqc.selection import spread
@@ -8,11 +10,18 @@ from rmpc.analysis.solvers.program import ConicProgram
 from rmpc.certify.tubes.tube import bounded_signals
 from rmpc.model.sets import slices, unit_balls
 from rmpc.model.signals import stage_weight
-from rmpc.model.uncertainty import place
+from rmpc.model.uncertainty import center_gain, place
+from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array
+from rmpc.support.errors import NotCertifiableError
 from rmpc.tightening.lqr import kalman_gain, riccati_gain
 from rmpc.tightening.nominal import Nominal
 
+MOST_LMI_STATES = 14
+"""Past this `robust_gain` takes longer than all the rest of a design."""
+
+_SPARE = 1.2  # a gain that holds this much more than Δ likely has a tube with room
+_SLOWEST = 0.9999  # the squared rate of decay that such a gain must reach
 _EVERYWHERE = 1e-3  # a push on every state, relative to w's, which keeps the ellipsoid full
 _MARGIN = 1e-6  # of the LMI; the gain is only a start, and its tube is proved afresh
 _LOG_RANGE = 15  # weights stay within e^±15, past which Riccati solvers lose their digits
@@ -68,6 +77,17 @@ def robust_gain(nominal: Nominal, rho: float) -> Array | None:
     if program.minimise(sum(extents[1:], extents[0]), _MARGIN) <= 0:
         return None
     return u_size[:, None] * np.linalg.solve(program.value(X), program.value(Y).T).T / x_size
+
+
+def seems_to_have_a_tube(problem: StandardForm) -> bool:
+    """Tell whether one gain holds a somewhat larger Δ, which takes far less time than a design."""
+    if problem.plant.nx > MOST_LMI_STATES:
+        return True
+    larger = replace(problem, uncertainty=tuple(b._scaled(_SPARE) for b in problem.uncertainty))
+    try:
+        return robust_gain(Nominal(larger, center_gain(problem.uncertainty)), _SLOWEST) is not None
+    except NotCertifiableError:
+        return False
 
 
 class Weights:

@@ -21,7 +21,7 @@ from rmpc.certify.records.design import Stability
 from rmpc.certify.tubes.tube import check_stable
 from rmpc.support.arrays import Array
 from rmpc.support.effort import EFFORTS, Budget
-from rmpc.support.errors import InvalidCertificateError
+from rmpc.support.errors import InvalidCertificateError, NotCertifiableError
 from rmpc.tightening.error_system import ErrorSystem
 
 MARGINS = (2e-7, 6e-6, 2e-4)
@@ -57,12 +57,12 @@ def prove_stable(system: ErrorSystem) -> Stability | None:
 
 
 def bound_state(
-    system: ErrorSystem, q_size: Array, budget: Budget, margin: float
+    system: ErrorSystem, q_size: Array, budget: Budget, margin: float, *, explained: bool = True
 ) -> tuple[Array, Solution]:
     """Return weights on the state and a peak chain for it, whose basis suits the loop.
 
     Raises:
-        NotCertifiableError: There is none; the message says why.
+        NotCertifiableError: There is none. Finding out why takes long, so only `explained` does.
     """
     loop, floor = system.loop, rate_floor(system.loop)
     radii = np.r_[np.ones(len(loop.sizes) - len(q_size)), q_size]
@@ -78,7 +78,7 @@ def bound_state(
         found = tightest(task, Fixed(lookback=0, superposed=True), budget, hopeless=refute)
     if found is None:
         refute()
-        raise explain_failure(task)
+        raise explain_failure(task) if explained else NotCertifiableError("No chain was found.")
     return scale, found
 
 

@@ -35,6 +35,7 @@ class Work:
         level: The effort, from 0 to 2.
         margin: How strictly the balanced inequalities must hold.
         chains: Solve those that can tighten a bound. Without, it is small gain or no tube.
+        explained: A refusal is to say what share of Δ has a tube.
     """
 
     level: int = 1
@@ -42,6 +43,7 @@ class Work:
     scheduler: str | None = None
     margin: float = MARGINS[0]
     chains: bool = True
+    explained: bool = True
 
 
 def draft_tube(
@@ -81,7 +83,10 @@ def draft_tube(
     if essential or any(each.chains for each in needs):
         try:
             budget = program_budget(system, work.level)._replace(tolerance=effort.basis_tolerance)
-            state_scale, near = bound_state(system, q_size, budget, work.margin)
+            explained = essential and work.explained
+            state_scale, near = bound_state(
+                system, q_size, budget, work.margin, explained=explained
+            )
         except NotCertifiableError:
             if essential:
                 raise

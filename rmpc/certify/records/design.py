@@ -306,6 +306,7 @@ class DesignRecord:
     feedforward: Feedforward | None = None
     increments: bool = False
     d_in_tube: bool = False
+    input_gains: bool = False
 
 
 def standard_of(design: DesignRecord) -> StandardForm:
@@ -313,7 +314,8 @@ def standard_of(design: DesignRecord) -> StandardForm:
     problem = instance("problem", design.problem, Problem)
     if instance("d_in_tube", design.d_in_tube, bool):
         problem = with_d_in_tube(problem)
-    return standard_form(problem, instance("increments", design.increments, bool))
+    flags = (instance(key, getattr(design, key), bool) for key in ("increments", "input_gains"))
+    return standard_form(problem, *flags)
 
 
 def with_d_in_tube(problem: Problem) -> Problem:
