@@ -11,6 +11,7 @@ MAX_VERTICES = 4096
 MAX_DELAY = 50
 MAX_DEAD_TIME = 200  # each step of each input is a state
 MAX_PREVIEW = 200
+MAX_FORECASTS = 600  # the preview times the entries of d: each is a state of the response to d
 MAX_HORIZON = 1000  # also the number of terminal steps
 MAX_LOOKBACK = 200
 MAX_FILTER_ORDER = 10

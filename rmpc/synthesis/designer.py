@@ -18,6 +18,7 @@ from rmpc.support.errors import (
     NotCertifiableError,
     RmpcError,
 )
+from rmpc.support.limits import MAX_CONTINUOUS_STATES, MAX_FORECASTS
 from rmpc.support.sdp_solver import using_sdp_solver
 from rmpc.support.threads import one_thread
 from rmpc.synthesis.backward_reach import with_polytopes
@@ -62,6 +63,7 @@ def design(
         raise InputError(
             "A tube adds the effects of separate inputs: its CustomIQC must be linear."
         )
+    _require_size(problem)
     with one_thread, using_sdp_solver(sdp_solver), diagnosed(problem.plant):
         warn_of_sampling_gap(problem)
         try:
@@ -72,6 +74,21 @@ def design(
             from rmpc.synthesis.narrowing import explained  # other plants need none of its imports
 
             raise explained(problem, error, partial(_has_design, work=work)) from None
+
+
+def _require_size(problem: Problem) -> None:
+    """Refuse sizes that a stored design may have, but that no design would end for."""
+    source, known = problem.plant.source, problem.measured_disturbance
+    if source is not None and source.nx > MAX_CONTINUOUS_STATES:
+        raise InputError(
+            f"A continuous plant may have {MAX_CONTINUOUS_STATES} states, not {source.nx}. Reduce "
+            "the model, or sample it yourself and give discretised = true."
+        )
+    if known and (count := known.preview * problem.plant.nd) > MAX_FORECASTS:
+        raise InputError(
+            f"preview times the entries of d is {count}, and the limit is {MAX_FORECASTS}. Take "
+            f"preview = {MAX_FORECASTS // problem.plant.nd}."
+        )
 
 
 def _has_design(problem: Problem, work: Work) -> bool:

@@ -65,3 +65,13 @@ def test_the_longest_preview_has_a_design_whose_responses_cannot_be_forged():
         feedforward = replace(design.feedforward, responses=(forged, *others))
         verdict = rmpc.verify(DesignRecord(design.problem, design.tubes, feedforward=feedforward))
         assert "response 1" in verdict.failure
+
+
+def test_sizes_that_no_design_would_end_for_are_refused_at_once():
+    known = rmpc.MeasuredDisturbance(rmpc.Box(1), preview=200)
+    many = rmpc.Problem(rmpc.Plant(0.5, Bu=1, Bd=np.ones((1, 4))), measured_disturbance=known)
+    with pytest.raises(rmpc.InputError, match="Take preview = 150"):
+        rmpc.design(many)
+    large = rmpc.zero_order_hold(rmpc.Plant(-np.eye(301), Bu=np.ones(301)), 0.1)
+    with pytest.raises(rmpc.InputError, match="may have 300 states"):
+        rmpc.design(rmpc.Problem(large))
