@@ -8,6 +8,7 @@ import numpy as np
 from rmpc.model.constraints import Constraints
 from rmpc.model.feedback import Measurement
 from rmpc.model.plant import operating_point
+from rmpc.model.sets import Box, bounding_box
 from rmpc.support.arrays import as_array, as_vector, require
 from rmpc.support.errors import InputError
 
@@ -37,6 +38,7 @@ def output_settings(problem: "Problem") -> dict[str, Any]:
         "Q": 0,
         "Qz": 1 if problem.Qz is None else problem.Qz,
         "x0": np.zeros(plant.nx),
+        "initial_set": Box(np.zeros(1)),
     }
 
 
@@ -53,7 +55,7 @@ def _refuse_states(problem: "Problem") -> None:
     for key in ("x_min", "x_max") if isinstance(limits, Constraints) else ():
         if getattr(limits, key) is not None and np.isfinite(getattr(limits, key)).any():
             raise _no_states(key, "the limits on its outputs are z_min and z_max")
-    if problem.initial_set is not None:
+    if problem.initial_set is not None and np.any(bounding_box(problem.initial_set, plant.nx)):
         raise _no_states("initial_set", _AT_REST)
     if problem.tracked is not None and not isinstance(problem.tracked, tuple):
         raise _no_states("A matrix in tracked", f"name outputs, as in [{plant.z_names[0]!r}]")

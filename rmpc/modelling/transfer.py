@@ -12,6 +12,7 @@ from rmpc.model.feedback import check_sample_time
 from rmpc.model.plant import Plant
 from rmpc.model.transfer import Tolerance, Transfer
 from rmpc.model.uncertainty import Block
+from rmpc.modelling.held_disturbance import warn_if_holding_hides_w
 from rmpc.modelling.parameters import Parameter, as_named_parameters
 from rmpc.support.arrays import Array, as_array, as_matrix, as_number
 from rmpc.support.errors import InputError
@@ -78,7 +79,9 @@ def plant_from_transfer(
     names: dict[str, Any] = {"u_names": u_names, "d_names": d_names, "w_names": w_names}
     names["z_names"] = _labels(transfer, "output") if z_names is None else z_names
     z_op = np.zeros(plant.nz) if z_op is None else z_op
-    return replace(plant, **names, u_op=u_op, d_op=d_op, z_op=z_op), blocks
+    plant = replace(plant, **names, u_op=u_op, d_op=d_op, z_op=z_op)
+    warn_if_holding_hides_w(plant)
+    return plant, blocks
 
 
 def _tolerances(parameters: Any) -> tuple[Tolerance, ...]:

@@ -106,6 +106,7 @@ def test_faulty_text(text, words):
         ("[constraints]\nbetween_samples = true", "hold at the samples"),
         ("[simulation]\nx0 = 3", "starts at rest"),
         ("[simulation]\nu0 = 3", "starts at rest"),
+        ("[initial_set]\nbox = 1", "starts at rest"),
         ("[measurement]\nC = 1", "only their noise"),
         ("[disturbance]\nbox = 1", "w_names"),
         ('[[uncertainty]]\nkind = "interval"', r"\[\[parameter\]\]"),
@@ -123,6 +124,12 @@ def test_faulty_files(load_text, more, words):
 def test_a_drift_that_no_input_can_undo_is_refused():
     with pytest.raises(rmpc.InputError, match="no input u can undo"):
         rmpc.plant_from_transfer([["1/(s + 1)", "1/s"]], dt=1, w_names="drift")
+
+
+def test_a_w_that_could_hide_between_samples_gets_a_warning():
+    rmpc.plant_from_transfer([["1/s", "(1 - 4s) / (s (9s^2 + s + 1))"]], dt=1, w_names="w")
+    with pytest.warns(rmpc.RmpcWarning, match="take shake as held"):
+        rmpc.plant_from_transfer([["1/s", "36 / (s^2 + s + 36)"]], dt=1, w_names="shake")
 
 
 def test_random_text_raises_only_input_errors():
