@@ -10,7 +10,7 @@ from rmpc.model.forecast import MeasuredDisturbance
 from rmpc.model.outputs_only import output_settings
 from rmpc.model.padding import padded
 from rmpc.model.plant import Plant, operating_point
-from rmpc.model.rest_point import settled
+from rmpc.model.rest_point import at_rest
 from rmpc.model.sets import Ball, Set, scale_set, unit_balls
 from rmpc.model.signals import reference_size, signal_name, stage_weight
 from rmpc.model.tracking import as_tracked, outputs_hint, warn_of_unmeant_states
@@ -139,7 +139,7 @@ class Problem:
         self._check_names()
         warn_of_unmeant_states(self)
         if plant.equations is not None:
-            assign(self, plant=settled(self))
+            assign(self, **at_rest(self))
 
     @cached_property
     def limits(self) -> tuple[Limit, ...]:
