@@ -127,8 +127,9 @@ def _tube(results: Results) -> Drawn:
         f"The plan of step {step} in run {contrast.run.index + 1}. If the controller never planned "
         "again, each signal would stay in this tube, and the tube lies within the hard limits."
     )
-    if campaign.problem.uncertainty:
-        caption += " It widens where the plan excites the uncertainty."
+    if plan.uncertainty_margin.any():
+        caption += " It widens where the plan excites the uncertainty"
+        caption += ", or departs from the last plan." if campaign.problem.plant.equations else "."
     return plot_ahead(contrast.run, step, plan), caption
 
 
@@ -141,7 +142,7 @@ def _tightened(results: Results) -> Drawn:
     caption = "The limits, less the steady margin for the disturbance."
     if problem.tube == "constant":
         caption = "The limits, less the fixed margin for disturbance and uncertainty."
-    elif problem.uncertainty:
+    elif problem.uncertainty or problem.plant.equations:
         caption += " Online, each plan also leaves room for the uncertainty that it excites."
     if problem.plant.nx - problem.plant.carried_states > 2:
         caption += " Limits that involve other states are not drawn."
@@ -232,6 +233,8 @@ def _causes(results: Results) -> str:
 
 
 def _sampling_note(results: Results) -> str:
+    if results.design.problem.plant.equations:
+        return " Here each term may take any slope in its range, so the equations may reach less."
     if results.design.problem.plant.source is None:
         return ""
     return " The sampling error counts as uncertainty here, so the continuous plant may reach less."

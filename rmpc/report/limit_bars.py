@@ -36,7 +36,7 @@ def plot_margins(design: Design, campaign: Campaign | None = None, ax: Axes | No
     slack = np.array([near.slack for near in campaign.approaches]) * percent
     by_w, by_delta = (np.nan_to_num(part * percent)[rows] for part in widest_tubes(campaign))
     _bars(ax, by_w, color=TUBE, label="tube: disturbance")
-    if design.problem.uncertainty:
+    if by_delta.any():
         _bars(ax, by_delta, left=by_w, color=DELTA, label="tube: uncertainty")
     _marks(ax, (margin * percent)[rows], "|", INK, "steady margin", markersize=14)
     _approaches(ax, slack[rows], np.array([limits[i].soft for i in rows], dtype=bool))

@@ -5,6 +5,7 @@ import textwrap
 from collections import Counter
 from collections.abc import Iterable
 
+from rmpc.model.equations import Equations
 from rmpc.model.problem import Problem
 from rmpc.report.figures import CaptionedFigure
 from rmpc.report.markup import Markup, document, figure, section, tag
@@ -20,6 +21,7 @@ from rmpc.report.results import (
     tightest_limits,
 )
 from rmpc.report.version import version
+from rmpc.simulation.parameters import Parameters
 from rmpc.simulation.run import visible_states
 from rmpc.support.digits import count
 from rmpc.support.errors import InfeasibleError
@@ -169,7 +171,12 @@ def _facts(results: Results) -> Markup:
     sizes = {"state": plant.nx - plant.carried_states, "input": plant.nu, "disturbance": plant.nw}
     if plant.hidden_states:
         sizes = {"output": plant.nz, "input": plant.nu, "disturbance": plant.nw}
-    kinds = Counter(block.kind.replace("_", "-") for block in problem.uncertainty)
+    covering = plant.transfer.blocks if plant.transfer else 0
+    kinds = Counter(block.kind.replace("_", "-") for block in problem.uncertainty[covering:])
+    named = [
+        f"{name} from {low:g} to {high:g}"
+        for name, low, high, _ in zip(*Parameters.of(plant), strict=True)
+    ]
     measured = "the whole state"
     if problem.measurement:
         measured = f"{', '.join(problem.measurement.names)}, with bounded noise"
@@ -188,7 +195,11 @@ def _facts(results: Results) -> Markup:
     facts = {
         "Plant": ", ".join(count(size, noun) for noun, size in sizes.items())
         + (f"; sample time {plant.dt:g}" if plant.dt else ""),
-        "Uncertainty": ", ".join(count(n, f"{kind} block") for kind, n in kinds.items()) or "none",
+        "Uncertainty": ", ".join(
+            [*named, *(count(n, f"{kind} block") for kind, n in kinds.items())]
+        )
+        or "none",
+        **({"Equations": tag("pre", _equations(plant.equations))} if plant.equations else {}),
         **_extras(problem),
         "Measured": measured,
         "Task": task + ", without offset" * problem.offset_free,
@@ -204,12 +215,20 @@ def _facts(results: Results) -> Markup:
     )
 
 
+def _equations(equations: Equations) -> str:
+    mark = "′" if equations.continuous else "⁺"
+    states = [(name + mark, text) for name, text in equations.states]
+    return "\n".join(
+        f"{name} = {text}" for name, text in (*states, *equations.outputs, *equations.definitions)
+    )
+
+
 def _extras(problem: Problem) -> dict[str, str]:
     """Describe the operating point, the dead time and the forecasts, where there are any."""
     plant, known = problem.plant, problem.measured_disturbance
     points = (
         f"{name} = {value:g}"
-        for signal in ("ud" if plant.hidden_states else "xud")
+        for signal in ("zud" if plant.hidden_states else "xud")
         if (point := getattr(plant, f"{signal}_op")) is not None
         for name, value in zip(getattr(plant, f"{signal}_names"), point, strict=True)
         if value

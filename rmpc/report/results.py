@@ -12,7 +12,7 @@ from rmpc.model.problem import Problem
 from rmpc.report.performance import listed, performance_cautions, shortfalls
 from rmpc.simulation.true_plant import TruePlant
 from rmpc.support.arrays import Array
-from rmpc.support.digits import count, down, exact, toward, up
+from rmpc.support.digits import count, down, toward, up
 from rmpc.support.errors import RmpcError
 
 if TYPE_CHECKING:
@@ -73,7 +73,7 @@ class LimitRow(NamedTuple):
 def limit_rows(design: Design, campaign: Campaign | None = None) -> list[LimitRow]:
     """Return a row for each limit of the problem."""
     rows = [
-        LimitRow(limit.name + " (soft)" * limit.soft, exact(limit.bound), up(m.margin))
+        LimitRow(limit.name + " (soft)" * limit.soft, f"{limit.bound + 0.0:.8g}", up(m.margin))
         for limit, m in zip(design.problem.limits, design.margins, strict=True)
     ]
     if campaign is None:

@@ -13,7 +13,6 @@ from rmpc.report import canvas
 from rmpc.report.canvas import INK, LIMIT, LITERAL
 from rmpc.report.panels import Panel
 from rmpc.support.arrays import Array
-from rmpc.support.digits import exact
 
 if TYPE_CHECKING:
     from rmpc.simulation.run import Run
@@ -84,7 +83,9 @@ def draw_limits(ax: Axes, limits: list[Limit]) -> bool:
     if near:
         ax.autoscale(axis="y")
         ax.margins(y=0.08)
-    far = [f"{'max' if m.sign > 0 else 'min'} {exact(m.bound)}" for m in limits if m not in near]
+    far = [
+        f"{'max' if m.sign > 0 else 'min'} {m.bound + 0.0:.10g}" for m in limits if m not in near
+    ]
     if far:
         ax.set_title("off scale: " + "\n".join(far), loc="right", fontsize=8.5, color=LIMIT)
     return bool(far)
