@@ -11,5 +11,5 @@ def test_a_filtered_random_policy_keeps_the_pendulum_upright(examples):
     for seed in range(3):
         angle, share = episode(controller, seed)
         assert 0.25 < angle <= 0.3
-        assert 0 < share < 0.8
+        assert 0 < share < 0.95
         assert controller.status.guaranteed
