@@ -7,7 +7,7 @@ import numpy as np
 
 from rmpc.model.problem import Problem
 from rmpc.model.signals import stage_weight
-from rmpc.mpc.equations import best_step, known_inputs
+from rmpc.mpc.equations import best_step, constant, known_inputs
 from rmpc.standard.form import StandardForm
 from rmpc.support.arrays import Array
 
@@ -78,11 +78,6 @@ class Model:
     def best_theta(self, to_go: Array, rows: Array) -> Array:
         """Return θ* for each step of the horizon, given the cost to go after it."""
         return called(self._sweeps, to_go, rows[::-1])[1].reshape(len(rows), -1)[::-1]
-
-
-def constant(matrix: Array) -> ca.DM:
-    """Return a matrix whose zeros cost no operations."""
-    return ca.sparsify(ca.DM(matrix)) if matrix.size else ca.DM(*matrix.shape)
 
 
 def function(name: str, inputs: list[ca.SX], outputs: list[ca.SX]) -> ca.Function:
