@@ -29,8 +29,8 @@ STEPS = 40  # at most: the limits bind early in a run
 ROUNDING = 1e-9  # a limit is broken if it is passed by this share
 
 
-def tutorial(dt: float) -> rmpc.Problem:
-    """Return the tutorial's problem at another sample time, where its K must be designed."""
+def mass_spring(dt: float) -> rmpc.Problem:
+    """Return the example `mass_spring` at another sample time, where its K must be designed."""
     problem = rmpc.load(TUTORIAL)
     plant = rmpc.zero_order_hold(problem.plant.source, dt)
     return replace(problem, plant=plant, K=problem.K if dt == problem.plant.dt else None)
@@ -133,7 +133,7 @@ def main() -> int:
     parser.add_argument("--effort", default="low")
     given = parser.parse_args()
     problems = {path.stem: rmpc.load(path) for path in given.files} or {
-        **{f"tutorial, dt {dt}": tutorial(dt) for dt in (0.1, 0.2, 0.4)},
+        **{f"mass_spring, dt {dt}": mass_spring(dt) for dt in (0.1, 0.2, 0.4)},
         **{f"random {seed}": random_problem(seed) for seed in range(given.seeds)},
     }
     warnings.simplefilter("ignore", rmpc.RmpcWarning)  # without the bound, runs leave their tubes

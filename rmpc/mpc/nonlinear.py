@@ -57,23 +57,10 @@ class NonlinearLaw(TubeLaw):
     def first(
         self, start: Start, *, insist: bool = True
     ) -> tuple[TubeState, StepData, Aim, Plan] | None:
-        state, found = self.begin(start), None
-        for _ in range(FIRST_ROUNDS):
-            now, aim = self.step_data(state, start.y, start.goal)
-            if plan := self.planner.first(now, insist=False):
-                found = state, now, aim, plan
-            elif found:
-                break
-            else:
-                loose = (self.planner.loosened(now, share) for share in LOOSENINGS)
-                if (plan := next(filter(None, loose), None)) is None:
-                    break
-            course, last = self._course(now, plan), state.course
-            moved = np.hstack([course.x[1:] - last.x[1:], course.u - last.u])
-            if (np.abs(moved) <= SETTLED * self.lineariser.size).all():
-                break
-            state = self.renewed(state._replace(course=course), start.goal)
-        return found
+        return self._iterated(start)[1]
+
+    def nearest_to_a_plan(self, start: Start) -> TubeState:
+        return self._iterated(start)[0]
 
     def renewed(self, state: TubeState, goal: Goal) -> TubeState:
         """Return the state with new anchors on the last plan, and the cost linearised there."""
@@ -113,6 +100,28 @@ class NonlinearLaw(TubeLaw):
             x=later.x + anchored.x[1], anchors=shifted(anchored.a), course=course
         )
         return applied._replace(state=later)
+
+    def _iterated(
+        self, start: Start
+    ) -> tuple[TubeState, tuple[TubeState, StepData, Aim, Plan] | None]:
+        """Plan and anchor anew in turn. Return the last state, and the last plan that passed."""
+        state, found = self.begin(start), None
+        for _ in range(FIRST_ROUNDS):
+            now, aim = self.step_data(state, start.y, start.goal)
+            if plan := self.planner.first(now, insist=False):
+                found = state, now, aim, plan
+            elif found:
+                break
+            else:
+                loose = (self.planner.loosened(now, share) for share in LOOSENINGS)
+                if (plan := next(filter(None, loose), None)) is None:
+                    break
+            course, last = self._course(now, plan), state.course
+            moved = np.hstack([course.x[1:] - last.x[1:], course.u - last.u])
+            if (np.abs(moved) <= SETTLED * self.lineariser.size).all():
+                break
+            state = self.renewed(state._replace(course=course), start.goal)
+        return state, found
 
     def _course(self, now: StepData, plan: Plan) -> Course:
         anchored, N = now.anchored, len(self._inputs)

@@ -238,7 +238,7 @@ def _restart(tables: Tables, start: Start) -> Choice | None:
 
 def _soften(tables: Tables, tube: int, start: Start) -> Choice | None:
     law = tables.tube(tube)
-    nominal = law.begin(start)
+    nominal = law.nearest_to_a_plan(start)
     now, aim = law.step_data(nominal, start.y, start.goal)
     plan = law.planner.softened(now)
     return plan and Choice("softened", False, tube, nominal, now, aim, plan)

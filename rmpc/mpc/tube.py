@@ -110,6 +110,10 @@ class TubeLaw:
         plan = self.planner.first(now, insist=insist)
         return plan and (state, now, aim, plan)
 
+    def nearest_to_a_plan(self, start: Start) -> TubeState:
+        """Return the state in which to judge a start that has no plan."""
+        return self.begin(start)
+
     def planner_for(self, goal: Goal) -> Planner:
         """Return the planner of a mode: only plans that answer the error may reset."""
         return self.planner if goal.mode is Mode.ANSWERING else self._without_reset

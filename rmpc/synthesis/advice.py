@@ -71,7 +71,7 @@ def _conflict(law: TubeLaw, start: Start) -> tuple[list[str], list[str], bool]:
     The last result tells whether steps past the horizon play a part.
     """
     online, lifted = law.online, Lifted(law.planner.cost, relaxed=True)
-    now = law.step_data(law.begin(start), start.y, start.goal)[0]
+    now = law.step_data(law.nearest_to_a_plan(start), start.y, start.goal)[0]
     solution = solve_lifted(lifted, lifted.step(now, online.ceiling - online.back_off))
     plan = online.plan(lifted.proposal(np.array(solution.x), now), now)
     pull = lifted.multipliers(solution.z)

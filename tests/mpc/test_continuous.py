@@ -1,4 +1,4 @@
-"""The tutorial's controller on the continuous mass and spring, integrated apart from rmpc."""
+"""A controller on the continuous mass and spring, integrated apart from rmpc."""
 
 from dataclasses import replace
 from itertools import product
@@ -15,7 +15,7 @@ TUTORIAL = Path(__file__).parents[2] / "examples" / "mass_spring.toml"
 GAINS = {0.1: [-20, -12], 0.2: [-10, -8], 0.4: [-2, -4]}
 
 
-def tutorial(dt, *, bounded=True, between_samples=False):
+def mass_spring(dt, *, bounded=True, between_samples=False):
     problem = rmpc.load(TUTORIAL)
     plant = rmpc.zero_order_hold(problem.plant.source, dt)
     limits = replace(problem.constraints, between_samples=between_samples)
@@ -49,7 +49,7 @@ def speeds(design):
 
 @pytest.mark.parametrize("dt", GAINS)
 def test_the_speed_limit_holds_with_the_bound_and_breaks_without(dt):
-    bounded, held = tutorial(dt), tutorial(dt, bounded=False)
+    bounded, held = mass_spring(dt), mass_spring(dt, bounded=False)
     assert 0.78 < speeds(bounded)[0] <= 0.8 < speeds(held)[0]
     if dt == 0.1:
         for new, old in zip(bounded.margins, held.margins, strict=True):
@@ -57,4 +57,9 @@ def test_the_speed_limit_holds_with_the_bound_and_breaks_without(dt):
 
 
 def test_between_samples_extends_the_limit_to_all_times():
-    assert 0.75 < speeds(tutorial(0.2, between_samples=True))[1] <= 0.8 < speeds(tutorial(0.2))[1]
+    assert (
+        0.75
+        < speeds(mass_spring(0.2, between_samples=True))[1]
+        <= 0.8
+        < speeds(mass_spring(0.2))[1]
+    )
