@@ -133,11 +133,8 @@ class Equations:
                 "`states`. Write a lag as one more equation, with an uncertain parameter."
             )
         changed = [key for key in _UNUSED if getattr(plant, key).any()]
-        if changed or plant.source is not None or (plant.np and plant.received is None):
-            raise InputError(
-                f"A plant with equations takes no {(changed or ['other uncertainty'])[0]}: change "
-                "the equations instead."
-            )
+        if changed := changed + ["source"] * (plant.source is not None):
+            raise InputError(f"A plant with equations takes no {changed[0]}: change them instead.")
         if self.continuous and plant.dt is None:
             raise InputError("continuous = true needs dt, the sample time.")
 

@@ -13,7 +13,6 @@ import numpy as np
 from rmpc.model.constraints import ends, mixed_rows
 from rmpc.model.equations import Equations
 from rmpc.model.expressions.tree import evaluate
-from rmpc.model.plant import Plant
 from rmpc.model.sets import unit_balls
 from rmpc.model.signals import signal_rows, tracked_matrix, tracked_signals
 from rmpc.support.arrays import Array, as_vector
@@ -32,11 +31,6 @@ _NEWTON_STEPS = 12
 _UNDEFINED = 1e12  # stands for a value outside the domain of the equations
 
 
-def settled(problem: "Problem") -> Plant:
-    """Return the plant of `at_rest`."""
-    return at_rest(problem).get("plant", problem.plant)
-
-
 def at_rest(problem: "Problem") -> dict[str, Any]:
     """Return the fields that a problem with equations lacks, and refuse what it cannot have.
 
@@ -49,6 +43,8 @@ def at_rest(problem: "Problem") -> dict[str, Any]:
             'A plant with nonlinear equations needs tube = "linear", and no q_max: its plan '
             "follows the equations, which a constant or conic tube cannot."
         )
+    if plant.np and plant.received is None:
+        raise InputError("The uncertainty of equations lies in their parameters and actuators.")
     for name in equations.curved_outputs:
         if problem.Qz is not None and problem.Qz[plant.z_names.index(name)].any():
             raise InputError(
@@ -151,7 +147,7 @@ class _Search:
     def _from(self, start: Array, low: Array, high: Array, inset: float) -> Array | None:
         from scipy.optimize import least_squares
 
-        if (self._rates(start) == _UNDEFINED).any():
+        if self._at_an_edge(start):
             return None
         rate, excess = (self._normalised(each, start) for each in (self._rates, self._excess))
 
@@ -162,6 +158,9 @@ class _Search:
 
         bounds = (low / self._size, np.nextafter(high / self._size, np.inf))
         near = least_squares(residuals, start / self._size, bounds=bounds).x * self._size
+        if self._at_an_edge(near):
+            return None
+        rate = self._normalised(self._rates, near)
         goals = [lambda v: np.r_[rate(v), self._missed(v)], rate]
         for goal in goals[int(np.abs(self._missed(near)).max(initial=0) > _NEAR) :]:
             v = near
@@ -172,6 +171,11 @@ class _Search:
             if inside and np.abs(goal(v)).max() < _AT_REST and (excess(v) < 0).all():
                 return v
         return None
+
+    def _at_an_edge(self, v: Array) -> bool:
+        """Tell whether the equations are undefined here, or a step of `_jacobian` away."""
+        steps = np.diag(_STEP * self._size)
+        return any((self._rates(v + h) == _UNDEFINED).any() for h in (*steps, *-steps))
 
     def _least_move(self, jacobian: Array, residual: Array) -> Array:
         return -self._size * np.linalg.lstsq(jacobian, residual, rcond=_STEP**1.5)[0]

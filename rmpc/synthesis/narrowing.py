@@ -10,23 +10,18 @@ import numpy as np
 from rmpc.model.constraints import ends
 from rmpc.model.problem import Problem
 from rmpc.model.sets import Box, bounding_box
-from rmpc.model.uncertainty import center_gain
 from rmpc.standard.reduction import standard_form
 from rmpc.standard.slopes.linearised import Linearised
 from rmpc.standard.slopes.refusals import shown
 from rmpc.standard.slopes.spans import WHOLE, Span
 from rmpc.standard.slopes.statements import range_in_words
 from rmpc.support.errors import NotCertifiableError, RmpcError
-from rmpc.synthesis.starting_gains import robust_gain
-from rmpc.tightening.nominal import Nominal
+from rmpc.synthesis.starting_gains import seems_to_have_a_tube
 
 Spans = dict[str, Span]
 
 _SIDES = ("min", "max")
 _SHARES = (0.7, 0.45, 0.25, 0.1)  # of the way from what must stay inside to each limit
-_SPARE = 1.2  # a gain that holds this much more than Δ likely has a tube with room
-_SLOWEST = 0.9999  # the squared rate of decay that such a gain must reach
-_MOST_SCREENED = 14  # states; past this the screen takes as long as a design
 _MOST_DESIGNS = 3
 _FELT = 0.97  # a limit that leaves each range wider than this share plays no part
 _FAR = 2.0  # times a value's own size: where a missing limit is taken to be
@@ -157,9 +152,7 @@ def _promising(problem: Problem) -> bool:
     for input_gains in (False, True):
         try:
             form = standard_form(problem, input_gains=input_gains)
-            larger = replace(form, uncertainty=tuple(b._scaled(_SPARE) for b in form.uncertainty))
-            nominal = Nominal(larger, center_gain(form.uncertainty))
-            if form.plant.nx > _MOST_SCREENED or robust_gain(nominal, _SLOWEST) is not None:
+            if seems_to_have_a_tube(form):
                 return True
         except RmpcError:
             continue

@@ -81,6 +81,10 @@ def widened(problem: Problem, split: Split, region: Region) -> dict[str, Span] |
     Each limit gains a strip that takes more than half a sample to cross, in either direction.
     """
     speeds, half = _speeds(problem, split), (problem.plant.dt or 0.0) / 2
+    limits, inputs = _linear_limits(problem, split), set(problem.plant.u_names)
+    for row in (split.arguments[name] for name in speeds if name in split.arguments):
+        if inputs & row.keys() and _limits_on(row, limits):
+            return None  # at the next sample that limit is on the next input
     faces = [(name, side) for name in speeds for side in (0, 1) if isfinite(region[name][side])]
     widths = {(name, side): _LEAST * (abs(region[name][side]) or 1.0) for name, side in faces}
     for _ in range(_ROUNDS):
