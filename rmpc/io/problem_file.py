@@ -67,6 +67,11 @@ def load(path: AnyPath) -> Problem:
         problem = Problem(*model)
         with located("[controller]"):
             settings = values.table(data.get("controller", {}), KEYS["controller"])
+            if "K" in settings and plant.Cy is not None:
+                raise InputError(
+                    "K is about states, and a plant of transfer functions shows none. A "
+                    "controller of your own from the outputs is [feedback]."
+                )
             # These two are sized by the channels and states that actuators add.
             late = {"q_max": settings.pop("q_max", None)}
             if "K" in settings and as_array("K", settings["K"]).size == plant.nu * plant.nx:
@@ -176,7 +181,9 @@ def _measurement(data: Any, values: Values, problem: Problem) -> dict[str, Any]:
         )
     else:
         table = values.table(data, KEYS["measurement"])
-    for key, size in zip(("noise", "initial_error"), (len(table.get("C", plant.Cz)), plant.nx), strict=True):
+    for key, size in zip(
+        ("noise", "initial_error"), (len(table.get("C", plant.Cz)), plant.nx), strict=True
+    ):
         if key in table:
             with located(key):
                 table[key] = read_set(table[key], values, size)

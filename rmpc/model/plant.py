@@ -112,6 +112,8 @@ class Plant:
             key = f"{signal}_names"
             names = None if signal == "d" and self.d_names == () else getattr(self, key)
             assign(self, **{key: as_names(key, names, signal, size[signal])})
+        if self.Cy is None and (self.z_op is not None or self.transfer is not None):
+            raise InputError("z_op goes with transfer functions. With states, give x_op.")
         for signal in "xudz":
             if (point := getattr(self, key := f"{signal}_op")) is not None:
                 assign(self, **{key: as_vector(key, point, size[signal])})
@@ -128,10 +130,6 @@ class Plant:
             Cy = as_matrix("Cy", self.Cy)
             Cy = np.pad(Cy, [(0, 0), (0, max(size["x"] - Cy.shape[1], 0))])
             assign(self, Cy=as_matrix("Cy", Cy, columns=size["x"]))
-        elif self.z_op is not None or self.transfer is not None:
-            raise InputError(
-                "z_op goes with transfer functions. With states, z is absolute: give x_op."
-            )
         require("transfer", self.transfer, Transfer | None, "a Transfer")
         require("source", self.source, Plant | None, "a Plant")
         for key in ("discretised", "hidden_states"):

@@ -59,6 +59,11 @@ def plant_from_transfer(
     from rmpc.standard.transfer.plant import realised_plant  # other plants need no FLINT
 
     texts, dt = _as_texts(transfer, dt)
+    if isinstance(texts, list) and not any(isinstance(row, list) for row in texts):
+        named = sum(map(_count, (u_names, d_names, w_names)))
+        if named or z_names is not None:  # the names tell a row from a column
+            as_column = _count(z_names) == len(texts) or (named == 1 and u_names is not None)
+            texts = [[entry] for entry in texts] if as_column else [texts]
     stated = Transfer(texts, as_formulas("definitions", definitions), _tolerances(parameters))
     dt = 1.0 if dt is None and stated.discrete else dt
     if dt is None:
@@ -80,6 +85,8 @@ def plant_from_transfer(
     names["z_names"] = _labels(transfer, "output") if z_names is None else z_names
     z_op = np.zeros(plant.nz) if z_op is None else z_op
     plant = replace(plant, **names, u_op=u_op, d_op=d_op, z_op=z_op)
+    if len(set(plant.z_names)) < plant.nz:
+        raise InputError("z_names must differ from each other.")
     warn_if_holding_hides_w(plant)
     return plant, blocks
 

@@ -13,7 +13,9 @@ from rmpc.model.expressions.tree import evaluate
 s, k = 0.7, 1.9
 VALUES = {
     "2s + 1": 2 * s + 1,
-    "2e-3s": 0.002 * s,
+    "2e-3s + 1": 0.002 * s + 1,
+    "1/(s + 1) exp(-s)": math.exp(-s) / (s + 1),
+    "1./(2.*s).^2 + k⁻¹": 1 / (2 * s) ** 2 + 1 / k,
     "k s(s + 1)(s - 2)": k * s * (s + 1) * (s - 2),
     "exp(-3s)": math.exp(-3 * s),
     "e^(-3*s)": math.exp(-3 * s),
@@ -27,6 +29,9 @@ VALUES = {
     "deg2rad(90) + pow(s, 3)": math.pi / 2 + s**3,
 }
 FAULTS = {
+    "12.8e-3s/(s + 1)": "For a dead time",
+    "12.8e(-3s)": "needs an exponent",
+    "[1/s, 2/s]": "quotes of its own",
     "1/2s": "above the line or below",
     "1/(s + 1)(s + 2)": "above the line or below",
     "e^-3*s": "whole exponent",

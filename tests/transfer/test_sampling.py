@@ -47,6 +47,19 @@ def random_inputs(columns, steps=25):
     return np.random.default_rng(0).uniform(-1, 1, (steps, columns))
 
 
+def least_miss(plant, blocks, inputs, wanted, realised_outputs):
+    """Return the relative error that the best constant δ within their bounds leave."""
+
+    def missed(deltas):
+        return (realised_outputs(plant, blocks, inputs, deltas)[0] - wanted).ravel()
+
+    deltas, tight = np.zeros(len(blocks)), dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15)
+    if blocks:  # the bounds come second, since they can trap the search
+        deltas = least_squares(missed, deltas, **tight).x.clip(-1, 1)
+        deltas = least_squares(missed, deltas, bounds=(-1, 1), method="dogbox", **tight).x
+    return np.abs(missed(deltas)).max() / np.abs(wanted).max()
+
+
 @pytest.mark.parametrize("text", BY_HAND)
 def test_sampling_is_exact(text, true_outputs, realised_outputs):
     plant, inputs = plant_from_transfer(text, dt=0.3)[0], random_inputs(1)
@@ -81,13 +94,7 @@ def test_each_plant_within_the_tolerances_is_a_member(text, true_outputs, realis
     for draw in (min, max, rng.choice, lambda ends: rng.uniform(*ends)):
         terms = plant.transfer.terms({name: draw(ends) for name, ends in bounds.items()})
         wanted = true_outputs(terms, 0.3, inputs, plant.transfer.discrete)
-
-        def missed(deltas, wanted=wanted):
-            return (realised_outputs(plant, blocks, inputs, deltas)[0] - wanted).ravel()
-
-        tight = dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15)
-        fit = least_squares(missed, np.zeros(len(blocks)), bounds=(-1, 1), method="dogbox", **tight)
-        assert np.abs(fit.fun).max() < 1e-8 * np.abs(wanted).max()
+        assert least_miss(plant, blocks, inputs, wanted, realised_outputs) < 1e-8
 
 
 def test_only_a_gain_is_uncertain_at_rest(realised_outputs):
@@ -98,3 +105,31 @@ def test_only_a_gain_is_uncertain_at_rest(realised_outputs):
         for sign in (-1, 1)
     ]
     assert ends == pytest.approx([4, 5])
+
+
+def random_matrix(rng):
+    """Entries that share integrators, unstable poles and parameters by chance."""
+    poles = ["s", "s", "(s - 0.2)", "(2s + 1)", "(T s + 1)", "(s^2 + 0.3s + 2)", "(s^2 + 1)"]
+    zeros, delays = ["1", "1", "(1 - 0.7s)", "(T s + 2)"], ["0", "0.3", "0.5", "L"]
+
+    def entry():
+        below = " * ".join(rng.choice(poles, rng.integers(1, 3)))
+        gain = f"{rng.choice(['1', 'k', '1/k'])} * {rng.uniform(-2, 2):.2f}"
+        return f"{gain} * {rng.choice(zeros)} * exp(-{rng.choice(delays)} * s) / ({below})"
+
+    rows, columns = rng.integers(1, 3, 2)
+    return [[entry() for _ in range(columns)] for _ in range(rows)]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_matrices_are_covered(seed, true_outputs, realised_outputs):
+    rng = np.random.default_rng(seed)
+    text = random_matrix(rng)
+    bounds = {"k": (0.8, 1.3), "T": (1, 1.5), "L": (0.2, 0.4)}
+    bounds = {name: ends for name, ends in bounds.items() if name in str(text)}
+    parameters = [Parameter(*pair) for pair in bounds.items()]
+    plant, blocks = plant_from_transfer(text, dt=0.3, parameters=parameters)
+    terms = plant.transfer.terms({name: rng.choice(ends) for name, ends in bounds.items()})
+    inputs = random_inputs(plant.nu)
+    wanted = true_outputs(terms, 0.3, inputs)
+    assert least_miss(plant, blocks, inputs, wanted, realised_outputs) < 1e-7

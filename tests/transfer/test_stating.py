@@ -53,6 +53,12 @@ def test_systems_of_other_libraries_take_a_matrix_of_dead_times():
     assert plant.u_names + plant.z_names == ("cold", "hot", "heat", "level")
 
 
+def test_names_tell_a_row_from_a_column():
+    lags = ["1/(s + 1)", "1/(s + 2)"]
+    assert rmpc.plant_from_transfer(lags, dt=1, d_names="feed")[0].Dzd.shape == (1, 1)
+    assert rmpc.plant_from_transfer(lags, dt=1, u_names="valve")[0].Dzu.shape == (2, 1)
+
+
 def test_a_discrete_system_brings_its_sample_time():
     plant, _ = rmpc.plant_from_transfer(scipy.signal.dlti(1, [1, -0.5], dt=0.1), delays=0.3)
     assert plant.dt == 0.1
@@ -107,6 +113,7 @@ def test_faulty_text(text, words):
         ("[simulation]\nx0 = 3", "starts at rest"),
         ("[simulation]\nu0 = 3", "starts at rest"),
         ("[initial_set]\nbox = 1", "starts at rest"),
+        ("[controller]\nK = [0, 0, 0]", "K is about states"),
         ("[measurement]\nC = 1", "only their noise"),
         ("[disturbance]\nbox = 1", "w_names"),
         ('[[uncertainty]]\nkind = "interval"', r"\[\[parameter\]\]"),

@@ -80,7 +80,9 @@ class _MatrixParser(Parser[Any]):
         if self._lists and operator == "*" and min(np.size(left), np.size(right)) > 1:
             raise place.error("Write @ for a product of matrices, or .* for one entry by entry.")
         if operator == "**":
-            if np.ndim(left) > 1 and np.size(left) > 1 and "matrix(" in self._text.lower():
+            # It is the matrix power in Octave and for np.matrix, and not for NumPy's arrays.
+            square = np.ndim(left) == 2 and len(left) == len(left.T) > 1
+            if square and (not self._lists or "matrix(" in self._text.lower()):
                 raise place.error(
                     "Write @ between the factors of a matrix power, or .^ for one entry by entry."
                 )

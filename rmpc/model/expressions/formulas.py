@@ -24,7 +24,7 @@ _SYNONYMS = {
     "fabs": "abs", "fmin": "min", "fmax": "max", "minimum": "min", "maximum": "max",
 }  # fmt: skip
 _SIGNS = str.maketrans("−–·×⋅\n\r\t{}", "--***   ()")
-_SUPERSCRIPTS = {"²": "^2", "³": "^3"}
+_SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
 _LONGEST_TEXT = 20_000
 _MOST_DEFINITIONS = 2000
 _DEEPEST_TREE = 150  # so that a recursive walk stays well within Python's stack
@@ -102,12 +102,14 @@ def as_symbol(key: str, name: Any) -> str:
 
 
 def _plain(text: str) -> str:
-    for sign, power in _SUPERSCRIPTS.items():
-        text = text.replace(sign, power)
+    text = re.sub("[⁻⁰¹²³⁴-⁹]+", lambda found: "^" + found[0].translate(_SUPERSCRIPTS), text)
     return text.translate(_SIGNS)
 
 
 class _FormulaParser(Parser[Node]):
+    products = ("*", "/", ".*", "./")
+    powers = ("^", "**", ".^")
+
     def __init__(self, text: str, meanings: Mapping[str, Node]) -> None:
         super().__init__(text)
         self._meanings = meanings
@@ -115,6 +117,13 @@ class _FormulaParser(Parser[Node]):
     def _number(self, token: Token) -> Node:
         if not math.isfinite(value := float(token.text)):
             raise self._error("This number is too large.", token)
+        if "e-" in token.text and self._next.text == "s" and not self._next.spaced:
+            before, after = (self._tokens[i].text for i in (max(self._at - 2, 0), self._at + 1))
+            if after not in ("+", "-", *self.powers) and (before, after) != ("+", ")"):
+                raise self._error(
+                    f"For a dead time, write e^(...) or exp(...). For a number, {token.text}*s.",
+                    token,
+                )
         return Number(value, place=self._since(token.start))
 
     def _named(self, token: Token, in_row: bool) -> Node:
@@ -122,6 +131,10 @@ class _FormulaParser(Parser[Node]):
         function = _SYNONYMS.get(name.lower(), name.lower())
         if token.text in self._meanings and not (name in FUNCTIONS and self._next.text == "("):
             return replace(self._meanings[token.text], place=self._since(token.start))
+        if token.text == "e" and self._next.text not in self.powers:
+            raise self._error(
+                "e needs an exponent, as in e^(-3*s). On its own it is exp(1).", token
+            )
         if name in _CONSTANTS:
             return Number(_CONSTANTS[name], place=self._since(token.start))
         if function in (*FUNCTIONS, "pow", "deg2rad"):
@@ -161,6 +174,8 @@ class _FormulaParser(Parser[Node]):
     def _unexpected(self, at_the_end: str) -> InputError:
         if self._next.text == "," and self._at and self._tokens[self._at - 1].number:
             return self._error("Write decimals with a point.")
+        if self._next.text in (",", ";") and self._text.lstrip().startswith("["):
+            return self._error("Each formula has quotes of its own, within a list of rows.")
         return super()._unexpected(at_the_end)
 
     def _negated(self, value: Node, place: Place) -> Node:
@@ -170,7 +185,7 @@ class _FormulaParser(Parser[Node]):
 
     def _combined(self, operator: str, left: Node, right: Node, place: Place) -> Node:
         if operator not in self.powers:
-            return _applied(operator, (left, right), place)
+            return _applied(operator[-1], (left, right), place)
         if left == Number(math.e):
             return _applied("exp", (right,), place)
         if left.names and abs(right.constant) > _HIGHEST_POWER:
@@ -180,12 +195,16 @@ class _FormulaParser(Parser[Node]):
     def _implied_product(self, after: str) -> str | None:
         if not (self._next.word or self._next.text in ("(", "[")):
             return None
-        if after == "/":
+        if after.endswith("/") and not self._is_dead_time():
             raise self._error(
                 "This factor could stand above the line or below it. Write * in front of it, or "
                 "put the whole denominator in parentheses."
             )
         return "*"
+
+    def _is_dead_time(self) -> bool:
+        """Nobody means the exponential of 1/(s + 1) exp(-2s) to stand below the line."""
+        return self._tokens[self._at - 1].text == ")" and self._next.text in ("exp", "e")
 
     def _exponent(self, base: Node, in_row: bool) -> Node:
         start, value = self._next.start, super()._exponent(base, in_row)
