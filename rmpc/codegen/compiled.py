@@ -31,7 +31,12 @@ class CompiledController(Controller):
     _status: Status | None
 
     def __init__(
-        self, design: DesignRecord, *, recover: bool = False, time_limit: float | None = None
+        self,
+        design: DesignRecord,
+        *,
+        recover: bool = False,
+        time_limit: float | None = None,
+        precision: str = "double",
     ) -> None:
         check_request(design.problem)
         if as_flag("recover", recover):
@@ -42,7 +47,9 @@ class CompiledController(Controller):
             )
         require_compiler()
         super().__init__(design)
-        self._solver, self._source = "c", generate(self._tables)
+        self._solver, self._source = "c", generate(self._tables, precision=precision)
+        if self._source.single:
+            self._tables = self._source.single.tables
         self._bind(np.zeros((), self._source.layout))
         self.reset()
 
@@ -89,7 +96,7 @@ class CompiledController(Controller):
         if code and news:
             warn_of(OUTCOMES[code])
         self._status = None
-        return self._u.copy()
+        return self._u.astype(float)
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy has a run of its own, and another process compiles the code again."""
@@ -106,8 +113,9 @@ class CompiledController(Controller):
         self._library.rmpc_state_size.restype = ctypes.c_size_t
         if self._library.rmpc_state_size() != memory.nbytes:
             raise RmpcError("The C compiler lays out the controller's state in an unknown way.")
-        self._y, self._r, self._u = (np.zeros(size[f"RMPC_N{key}"]) for key in "YRU")
-        self._d = np.zeros((size["RMPC_ND_ROWS"], size["RMPC_ND"]))
+        real = self._source.real
+        self._y, self._r, self._u = (np.zeros(size[f"RMPC_N{key}"], real) for key in "YRU")
+        self._d = np.zeros((size["RMPC_ND_ROWS"], size["RMPC_ND"]), real)
         self._r_pointer, self._d_pointer = _pointer(self._r), _pointer(self._d)
         self._plain = _pointer(memory), _pointer(self._y), None, None, _pointer(self._u)
         self._call = self._library.rmpc_step
@@ -117,7 +125,8 @@ class CompiledController(Controller):
     def _rest(self) -> None:
         signals, last = self._tables.signals, self._state.last_input + self._tables.signals.u_op
         estimate = self._state.estimate.x[: len(signals.x_op)] + signals.x_op
-        self._library.rmpc_reset(self._plain[0], _pointer(estimate), _pointer(last))
+        given = [each.astype(self._source.real) for each in (estimate, last)]
+        self._library.rmpc_reset(self._plain[0], *map(_pointer, given))
         # Unlike C, Python also takes an estimate of a weight's states.
         self._memory["estimate"][signals.physical :] = self._state.estimate.x[signals.physical :]
 

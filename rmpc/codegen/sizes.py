@@ -21,6 +21,7 @@ _CUTS_PER_ROUND = 8  # a cut costs about a third of a check; more at once are mo
 # Most searches take under 20 rounds, and 3 pivots per variable. The caps are for plans at the edge
 # of the feasible region, where many q are zero: they are about twice what quadcopter takes there.
 _ROUNDS, _PIVOTS_PER_VARIABLE = 500, 150
+_MANY = 32  # variables
 _FIRST_EFFORT = 2  # a start has neither a warm start nor a plan to fall back on
 
 
@@ -58,7 +59,7 @@ def sizes(tables: Tables, tubes: list[TubeTables]) -> Macros:
     rows = max(max(t.rows) for t in tubes)
     soft = max(len(t.law.cost.soft.index) for t in tubes)
     variables = law.cost.size + soft + law.online.resets
-    variables += variables % 2  # a processor takes doubles in pairs
+    variables += -variables % (4 if variables > _MANY else 2)  # as a processor takes them
     return {
         "RMPC_NX": (G.nx, "states, with the carried ones"),
         "RMPC_NCARRIED": (len(tables.signals.carried_A), "carried states"),
@@ -78,7 +79,6 @@ def sizes(tables: Tables, tubes: list[TubeTables]) -> Macros:
         "RMPC_NTRIANGLE": (len(model.lower[0]) if model else 0, "entries of the cost to go"),
         "RMPC_NGROUPS": (max(len(t.online.groups) for t in tubes), "groups of terminal modes"),
         "RMPC_NSOFT": (soft, "rows of soft limits"),
-        "RMPC_SIGN_BYTES": ((steps + 1) * tubes[0].excited // 8 + 1, "of the signs of q"),
         "RMPC_NV": (variables, "variables of the quadratic program"),
         "RMPC_NCUTS": (3 * variables // 2 + _CUTS_PER_ROUND + 2, "its rows"),
         "RMPC_NROWS": (rows + BLOCK, "rows of one signal"),

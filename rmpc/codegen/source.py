@@ -24,10 +24,10 @@ from rmpc.support.errors import InputError
 from rmpc.support.threads import one_thread
 
 _PARTS = (
-    "algebra", "tables", "projection", "prediction", "anchors", "verdict", "check", "screen",
-    "variables", "cuts", "planner", "goal", "target", "linearisation", "prices", "filter",
-    "objective", "progress", "tube", "nonlinear", "signals", "estimator", "approach", "step",
-    "controller",
+    "algebra", "tables", "factors", "projection", "prediction", "anchors", "verdict", "check",
+    "screen", "variables", "cuts", "pool", "planner", "goal", "target", "linearisation", "prices",
+    "filter", "objective", "progress", "tube", "nonlinear", "signals", "estimator", "approach",
+    "step", "controller",
 )  # fmt: skip
 """The templates of the one C file. Each uses only those before it."""
 

@@ -25,6 +25,13 @@ static inline double smaller(double a, double b) { return a < b ? a : b; }
 static inline int fewer(int a, int b) { return a < b ? a : b; }
 static inline int signum(double a) { return (a > 0) - (a < 0); }
 
+static inline void swap(double *a, double *b)
+{
+    const double first = *a;
+    *a = *b;
+    *b = first;
+}
+
 static inline void clear(double *x, int n)
 {
     FOR(i, n) x[i] = 0;
@@ -41,12 +48,17 @@ static inline void add_scaled(double *restrict y, double a, const double *restri
     FOR(i, n) y[i] += a * x[i];
 }
 
-/* Four sums run side by side, since a compiler may not reorder one. */
+/* Several sums run side by side, since a compiler may not reorder one. */
 static inline double dot(const double *a, const double *b, int n)
 {
     double sum[4] = {0, 0, 0, 0};
-    const int whole = n - n % 4;
-    for (int i = 0; i < whole; i += 4) {
+    const int whole = n - n % 4, wide = n < 32 ? 0 : n - n % 16;
+    if (wide) {
+        double sums[16] = {0};
+        for (int i = 0; i < wide; i += 16) FOR(j, 16) sums[j] += a[i + j] * b[i + j];
+        FOR(j, 4) sum[j] = (sums[j] + sums[j + 8]) + (sums[j + 4] + sums[j + 12]);
+    }
+    for (int i = wide; i < whole; i += 4) {
         FOR(j, 4) sum[j] += a[i + j] * b[i + j];
     }
     FOR(j, n % 4) sum[0] += a[whole + j] * b[whole + j];

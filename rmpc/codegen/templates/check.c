@@ -157,6 +157,7 @@ static void check(const problem *p, double nu, verdict *found)
 {
     excitation q = {{0}, {0}, {0}};
     clear_verdict(found);
+    found->steps = p->tube->steps;
     found->binds = found->rejected = found->breaks = !measure_q(p, &q);
     FOR(signal, RMPC_NLIMITED) check_signal(p, signal, &q, nu, EVERY_ROW, found);
     if (RMPC_NSOFT) FOR(row, p->tube->soft_count) found->binds |= soft_excess(p, nu, row) > 0;
@@ -171,7 +172,7 @@ static int glance(const problem *p, const rmpc_plan *plan, verdict *found)
     FOR(signal, RMPC_NLIMITED) FOR(block, RMPC_NBLOCKS) {
         if (p->work->tight[signal][block] && steps <= block * BLOCK) steps = (block + 1) * BLOCK;
     }
-    predict_first(p, plan, fewer(steps, p->tube->steps));
+    predict_first(p, plan, found->steps = fewer(steps, p->tube->steps));
     clear_verdict(found);
     if (!measure_q(p, &q)) return 0;
     const int scope = steps < p->tube->steps ? TIGHT_BLOCKS : TIGHT_AND_LAST;

@@ -35,12 +35,12 @@ static int search(const problem *p, int effort, verdict *found)
 {
     rmpc_work *w = p->work;
     rmpc_projection *qp = &w->qp;
-    int nearly_there = 0, renewed = 0;
+    int nearly_there = 0;
     begin_search(p, effort);
     cut_as_before(p);
     FOR(round, effort * RMPC_MAX_ROUNDS) {
-        if (!project(qp, TOLERANCE / 4)) return NOT_FOUND;
-        if (qp->rank) plan_at(p, qp->v, &w->trial);
+        if (!project_plan(p, qp, TOLERANCE / 4)) return NOT_FOUND;
+        if (round || qp->rank) plan_at(p, qp->v, &w->trial);
         if (!nearly_there || !glance(p, &w->trial, found)) {
             if (round || qp->rank) predict(p, &w->trial);
             check(p, w->trial.nu, found);
@@ -52,11 +52,7 @@ static int search(const problem *p, int effort, verdict *found)
             return found->rejected ? NOT_FOUND : FOUND;
         }
         nearly_there = found->worst[0].excess < NEARLY;
-        if (!renewed && cut_anew(p, found)) {
-            renewed = 1; /* only once, so that the search cannot cycle */
-        } else {
-            cut_off(p, found->worst, found->count);
-        }
+        cut_off(p, found);
     }
     return NOT_FOUND;
 }

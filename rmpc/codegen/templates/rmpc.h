@@ -137,22 +137,30 @@ typedef struct {
 typedef struct {
     int limit;
     int row;
+    int channel;
     int ends[RMPC_NGROUPS];
-    int age; /* the steps since the signs were taken */
-    unsigned char negative[RMPC_SIGN_BYTES]; /* a bit for each channel of q at each step */
+    double flip;
 } rmpc_piece;
+
+typedef struct {
+    int at;
+    int channel;
+    int step;
+    double most;
+    double rise;
+} rmpc_kink;
 
 typedef struct {
     double rows[RMPC_NCUTS][RMPC_NV];
     double upper[RMPC_NCUTS];
-    double basis[RMPC_NV][RMPC_NV];
-    double triangle[RMPC_NV][RMPC_NV];
-    double multipliers[RMPC_NV];
+    double excess[RMPC_NCUTS];
+    double basis[RMPC_NV + 1][RMPC_NV];
+    double triangle[RMPC_NV + 1][RMPC_NV + 2];
+    double multipliers[RMPC_NV + 1];
     double v[RMPC_NV];
-    double along[RMPC_NV];
-    double across[RMPC_NV];
-    double trade[RMPC_NV];
-    int active[RMPC_NV];
+    double fall[RMPC_NV + 1];
+    double rise[RMPC_NV + 1];
+    int active[RMPC_NV + 1];
     int is_active[RMPC_NCUTS];
     int count;
     int lasting;
@@ -169,7 +177,7 @@ typedef struct {
     rmpc_prediction along; /* of the plan that was predicted last */
     rmpc_projection qp;
     rmpc_piece pieces[RMPC_NCUTS];
-    rmpc_piece newest;
+    rmpc_kink kinks[RMPC_NV + 1];
     rmpc_equations equations;
     rmpc_equations planned; /* the last that had a first plan */
     rmpc_course course;
@@ -183,7 +191,7 @@ typedef struct {
     double widths[RMPC_NROWS];
     double room[RMPC_NROWS];
     rmpc_row raised[RMPC_NCUTS];
-    rmpc_row renewed[RMPC_NV];
+    unsigned char negative[RMPC_SLOTS(RMPC_NQ)][RMPC_STEPS + 1];
     unsigned char tight[RMPC_SLOTS(RMPC_NLIMITED)][RMPC_NBLOCKS];
     int raised_count;
     int warm_pieces;

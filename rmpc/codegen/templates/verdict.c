@@ -1,12 +1,11 @@
 /* ---- The verdict on a plan's rows. Every comparison fails on NaN. ---- */
 
-#define SOFT_LIMIT (-1) /* stands for the limit of a soft row */
-
 typedef struct {
     int binds;    /* a row, hard or soft, does not leave the whole back-off */
     int crowded;  /* a hard row misses it by more than the solver's tolerance */
     int rejected; /* a hard row leaves less than half of it, and less than in the shifted plan */
     int breaks;   /* a hard row is past the limit itself */
+    int steps;    /* of the plan that were looked at */
     int count;
     rmpc_row worst[CUTS_PER_ROUND]; /* the rows that miss their targets most, in descending order */
 } verdict;
