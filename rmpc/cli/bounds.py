@@ -16,6 +16,7 @@ from rmpc.model.plant import Plant
 from rmpc.report.extents import extents
 from rmpc.simulation.replay import replay
 from rmpc.support.digits import count, down, exact, percent, up
+from rmpc.support.errors import InputError
 
 _DIGITS = 6
 _LONGEST_DELTA = 40
@@ -55,6 +56,10 @@ def gain(
 def reach(file: Path, output: Path | None, plot: Path | None, **settings: Any) -> Answer:
     """Enclose the reachable states."""
     problem = load(file)
+    if problem.plant.Cy is not None:
+        raise InputError(
+            "Transfer functions have no states to enclose. `rmpc gain` bounds their outputs."
+        )
     check_outputs(file, output, plot=plot)
     found = reachable_set(problem.plant, problem.uncertainty, problem.disturbance, **settings)
     if output is not None:

@@ -98,8 +98,6 @@ def simulate(
     steps = problem.steps if steps is None else as_count("steps", steps, 1, MAX_STEPS)
     if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"seed must be a whole number from 0 up, not {seed!r:.60}.")
-    if x0 is not None and plant.Cy is not None and np.any(as_array("x0", x0)):
-        raise InputError("A plant of transfer functions starts at rest: leave out x0.")
     if x0 is None and problem.x0 is None:
         raise InputError("A simulation needs a start: give x0, or x0 under [simulation].")
     x0 = _after_last_input(problem, as_state("x0", problem.x0 if x0 is None else x0, plant))
@@ -149,6 +147,10 @@ def simulate(
 def as_state(key: str, value: Any, plant: Plant) -> Array:
     """Read a state. Those that rmpc has added may be left out, and then start at rest."""
     physical = plant.nx - plant.carried_states
+    if plant.Cy is not None and as_array(key, value).any():
+        raise InputError(
+            f"Transfer functions start at rest at the operating point: leave out {key}."
+        )
     if as_array(key, value).size == plant.nx:
         return as_vector(key, value, plant.nx)
     return np.r_[as_vector(key, value, physical), operating_point(plant, "x")[physical:]]

@@ -26,10 +26,11 @@ def replay(plant: Plant, witness: Witness) -> Run:
 
     As in the bound that the witness belongs to, signals are distances from the operating point.
     A sampled plant moves in continuous time, with w and the gains of Δ held over each sample.
+    Transfer functions move by their matrices, with the Δ that covers their parameters.
     """
     require("plant", plant, Plant, "a Plant")
     require("witness", witness, Witness, "a Witness")
-    plant = replace(plant, x_op=None, u_op=None, d_op=None)
+    plant = replace(plant, x_op=None, u_op=None, d_op=None, z_op=None, Cy=None, transfer=None)
     w = as_matrix("witness.w", witness.w, columns=plant.nw)
     if not len(w):
         raise InputError("witness.w must have at least one step.")

@@ -48,6 +48,8 @@ def test_a_step_response_has_its_true_gain_lag_and_dead_time():
     }
     with pytest.raises(rmpc.InputError, match="give parameters"):
         rmpc.simulate(problem, controller=held(11), delta=np.zeros(plant.np))
+    with pytest.raises(rmpc.InputError, match="start at rest"):
+        rmpc.simulate(problem, controller=held(11), x0=50)
     with pytest.raises(rmpc.InputError, match="Did you mean 'tau'"):
         rmpc.simulate(problem, controller=held(11), parameters={"taus": 4})
 
@@ -87,6 +89,14 @@ def test_the_plain_mpc_sees_only_outputs_and_removes_the_offset(path, tmp_path):
     names = (tmp_path / "run.csv").read_text(encoding="utf-8-sig").partition("\n")[0].split(",")
     assert {"top", "measured top", "set-point top", "k"} <= set(names)
     assert not set(plant.x_names) & set(names)
+
+
+def test_a_witness_on_transfer_functions_is_replayed():
+    plant, _ = rmpc.plant_from_transfer(
+        [["1 / (s + 1)", "2 / (s + 1)"]], dt=1, w_names=["w"], z_op=9
+    )
+    witness = rmpc.Witness(0, np.ones((4, 1)), rmpc.Realisation())
+    assert rmpc.replay(plant, witness).peak == pytest.approx(2 * lag(3, 1))
 
 
 def pendulum(**more):
