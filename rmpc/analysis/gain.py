@@ -176,7 +176,7 @@ def _by_small_gain(problem: Problem, level: int) -> tuple[float, PiecewiseSmallG
     effort = EFFORTS[level].tube
     bounds = [
         (OUTWARD * float(np.linalg.norm(found.bounds.peaks.sum(axis=2), axis=1).max()), found.proof)
-        for found in propose_small_gain(loop, effort.cells, effort.cell_gain)
+        for found in propose_small_gain(loop, effort.cells, effort.least_gain)
     ]
     return min(bounds, key=lambda pair: pair[0], default=None)
 

@@ -30,21 +30,17 @@ class TubeBudget(NamedTuple):
     Attributes:
         seconds: For all chains together. It decides whether each gets a search over ρ of its own.
         tolerance: Of those searches. It goes straight into the margins.
-        basis_tolerance: Of the chain on the whole state, which only picks the basis and a first ρ.
         tail: The look-back lasts until the loop has decayed to this share.
         cells: The most into which the ranges of constant parameters are cut.
-        cell_gain: They are cut until the loop gain in a cell is this low. The bounds then exceed
-            the true ones by about this share.
-        least_gain: A chain that cannot tighten small gain's bound by this share is left out.
+        least_gain: Cells are cut until the bounds exceed the true ones by about this share, and a
+            chain that cannot gain as much is left out.
         entries: In the storages of all long chains. Each takes 20 bytes in a design's file.
     """
 
     seconds: float
     tolerance: float
-    basis_tolerance: float
     tail: float
     cells: int
-    cell_gain: float
     least_gain: float
     entries: float
 
@@ -106,8 +102,8 @@ EFFORTS = (
         "low",
         Budget(seconds=0.3, tolerance=2e-2, order=1, lookback=6),
         TubeBudget(
-            seconds=0.5, tolerance=0.05, basis_tolerance=0.2, tail=0.1,
-            cells=8, cell_gain=0.1, least_gain=0.15, entries=2e5,
+            seconds=0.5, tolerance=0.05, tail=0.1,
+            cells=8, least_gain=0.1, entries=2e5,
         ),
         GainSearchBudget(evaluations=60, rounds=2, least_gain=0.1, cautions=0, shortfall=1.0),
         LowerBudget(
@@ -119,8 +115,8 @@ EFFORTS = (
         "normal",
         Budget(seconds=2.5, tolerance=5e-4, order=2, lookback=54),
         TubeBudget(
-            seconds=20.0, tolerance=2e-3, basis_tolerance=0.02, tail=3e-3,
-            cells=36, cell_gain=0.02, least_gain=0.03, entries=2e6,
+            seconds=20.0, tolerance=2e-3, tail=3e-3,
+            cells=36, least_gain=0.02, entries=2e6,
         ),
         GainSearchBudget(evaluations=150, rounds=3, least_gain=0.02, cautions=2, shortfall=0.4),
         LowerBudget(
@@ -132,8 +128,8 @@ EFFORTS = (
         "high",
         Budget(seconds=20.0, tolerance=1e-4, order=4, lookback=162),
         TubeBudget(
-            seconds=200.0, tolerance=5e-4, basis_tolerance=5e-3, tail=3e-4,
-            cells=256, cell_gain=0.004, least_gain=0.003, entries=1e7,
+            seconds=200.0, tolerance=5e-4, tail=3e-4,
+            cells=256, least_gain=0.003, entries=1e7,
         ),
         GainSearchBudget(evaluations=400, rounds=10, least_gain=0.002, cautions=4, shortfall=0.0),
         LowerBudget(

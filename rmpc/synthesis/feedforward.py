@@ -20,7 +20,7 @@ from rmpc.tightening.lqr import lqr
 from rmpc.tightening.nominal import Nominal
 
 _EFFORTS = (1e-5, 1e5)  # the range of the weight on limited states, against that on the inputs
-_STEPS = (10.0, 2.5, 1.4)  # factors by which that weight is moved
+_STEPS = (10.0, 2.5)  # factors by which that weight is moved
 _AMPLE = 3.0  # with room for this many times the margins, more is of no use
 _SETTLED, _MOST_LAGS = 1e-3, 2**14  # a response is summed until its later half adds this share
 _UNLIMITED = 1e-3  # the relative weight of a signal without a hard limit

@@ -27,7 +27,6 @@ _LOG_WEIGHTS = (-6.0, -3.0, 0.0, 3.0)  # from which the search through LQR weigh
 _LARGE = 60  # states of the error system; past this the guesses get fewer as their cost grows
 _SLUGGISH = 30.0  # times the LQR's cost: past this a tube's gain is a poor feedback to fall back on
 _HINGE = 0.25  # the weight of the logarithm of that excess
-_TOWARDS_LQR = (0.5, 0.15)  # shares of the way from the best gain, if its proof disappoints
 _UNSTABLE = -1e9  # times the radius: below any score, and still a slope to climb
 _FOR_THE_START = 20.0  # the weight of the problem's own task, when its start is all that matters
 
@@ -87,15 +86,8 @@ class GainSearch:
         if not self.free:
             yield self.plain
             return
-        best = self._best
-        yield best
-        # The guesses err on the low side, most of all for a loop with little damping.
-        for share in _TOWARDS_LQR:
-            yield Gains(best.K + share * (self.plain.K - best.K), best.L)
-        yield self.plain
-        yield self._by_weights
-        for safe in self._robust:
-            yield from (Gains((best.K + safe.K) / 2, best.L), safe)
+        yield from (self._best, self.plain, self._by_weights)
+        yield from self._robust
 
     @property
     def promise(self) -> float:

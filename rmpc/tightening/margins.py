@@ -135,9 +135,6 @@ class BoundSettings:
             found = longer if longer and longer.value < before else found
             if found.value * (1 + 2 * price * self.tolerance) > before:
                 break
-        if kind == "impulse" and self.tolerance is not None:
-            again = solve(task, found.settings, found.chain.rho, found)
-            return again if again and again.value < found.value else found
         return found
 
 

@@ -23,6 +23,7 @@ from rmpc.tightening.nominal import Nominal
 from rmpc.tightening.stability import MARGINS, bound_state
 from rmpc.tightening.terminal import terminal_ingredients
 
+_ROUGH = 10  # times the tolerance, for the chain that only picks the basis and a first ρ
 _ELLIPSOID_LOOKBACK = 20  # the volume hardly falls past this
 _SOLVE_ROUNDING = 1 + 1e-7  # covers the error of solving with an ill-conditioned ellipsoid
 
@@ -58,7 +59,7 @@ def draft_tube(
     exact = exact_error_system(problem, K, L, nominal.center).loop
     report_progress("Bounding the signals", 0, len(system.signals))
     if problem.uncertainty or exact.nx > series.MOST_STATES:
-        shared = tuple(propose_small_gain(exact, effort.cells, effort.cell_gain))
+        shared = tuple(propose_small_gain(exact, effort.cells, effort.least_gain))
         piecewise = tuple(each.proof for each in shared)
     else:  # each signal gets its exact series, so only stability is left
         shared, piecewise = (), tuple(filter(None, [stable_by_small_gain(exact)]))
@@ -82,7 +83,9 @@ def draft_tube(
         needs = worth_solving(system, shared, needs, work.level)
     if essential or any(each.chains for each in needs):
         try:
-            budget = program_budget(system, work.level)._replace(tolerance=effort.basis_tolerance)
+            budget = program_budget(system, work.level)._replace(
+                tolerance=_ROUGH * effort.tolerance
+            )
             explained = essential and work.explained
             state_scale, near = bound_state(
                 system, q_size, budget, work.margin, explained=explained
