@@ -23,6 +23,7 @@ from rmpc.support import outputs
 from rmpc.support.arrays import Array
 from rmpc.support.digits import up
 from rmpc.support.effort import EFFORTS, effort_level
+from rmpc.support.errors import InputError
 from rmpc.support.sdp_solver import using_sdp_solver
 from rmpc.support.threads import one_thread
 
@@ -98,6 +99,10 @@ def reachable_set(
     """
     level = effort_level(effort)
     fixed = Fixed(lookback=lookback, filter_order=filter_order, filter_pole=filter_pole, rho=rho)
+    if getattr(plant, "Cy", None) is not None:
+        raise InputError(
+            "A plant of transfer functions shows no states: `gain` bounds its outputs."
+        )
     problem, task = stable_task("reach", plant, uncertainty, disturbance, fixed)
     described = (plant, problem.uncertainty, problem.disturbance)
 

@@ -153,7 +153,7 @@ def _pieces(gains: _LoopGains, whole: list[int], most: int, cell_gain: float) ->
     inputs = np.count_nonzero(live_inputs(cells))
     responses = (len(cells.systems[0].middle) - cells.states) * inputs * len(cells.groups)
     cheap = most * _CELL_OPERATIONS / (lags**2 * responses + _POWER_OPERATIONS * cells.states**3)
-    most = min(max(most, _LEAST_PIECES * len(cells.systems)), _DEAREST * cheap)
+    dear = min(max(most, _LEAST_PIECES * len(cells.systems)), _DEAREST * cheap)
     target = max(
         cell_gain, _BESIDE_VARYING * sum(own[b] for b in range(len(own)) if b not in cuttable)
     )
@@ -161,7 +161,7 @@ def _pieces(gains: _LoopGains, whole: list[int], most: int, cell_gain: float) ->
         widest = max(sorted(cuttable), key=lambda b: own[b] / pieces[b])
         pieces[widest] += 1
         if prod(map(cell_count, loop.uncertainty, pieces)) > min(
-            most, cheap if left < _FAIR else most
+            dear, cheap if left < _FAIR else dear
         ):
             pieces[widest] -= 1
             break

@@ -119,7 +119,8 @@ def _model(problem: Problem) -> list[str]:
     lines = ["The plant is the stated one, and w stays in its set."]
     transfer = problem.plant.transfer
     if transfer:
-        lines.append("The plant starts at rest at its operating point, and holds its inputs.")
+        lines.append("The plant starts at rest at its operating point.")
+        lines.append("u, d and w are held over each sample; nothing is said between samples.")
         if names := ", ".join(each.name for each in transfer.parameters):
             lines.append(f"The parameters {names:.200} are constant, and within their bounds.")
     if problem.plant.equations:
@@ -130,7 +131,7 @@ def _model(problem: Problem) -> list[str]:
     for i, block in enumerate(problem.uncertainty):
         if block._assumption:
             lines.append(f"Block {i + 1} of Δ {block._assumption}.")
-    if gap := sampling_gap(problem):
+    if not transfer and (gap := sampling_gap(problem)):
         lines.append(gap)
     if continuous_model(problem.plant, problem.uncertainty):
         source = problem.plant.source

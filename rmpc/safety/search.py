@@ -37,6 +37,10 @@ class Search:
     def __init__(self, closed: ClosedLoop, level: int) -> None:
         self.closed, self.level, self.limits = closed, level, closed.problem.limits
         self.best: dict[Limit, Reach] = {}
+        plant = closed.problem.plant
+        self._at_rest = plant.Cy is not None  # transfer functions have no other start
+        # A member of the Δ that covers their parameters need not be a real plant.
+        self._covered = bool(plant.transfer and plant.transfer.blocks)
 
     def explore(self, unstable: Realisation | None) -> None:
         """Attack every limit over short and long runs, also with a Δ that is known to be bad."""
@@ -50,7 +54,7 @@ class Search:
             self._campaign(steps)
             if unstable and self.violations():
                 return
-        if unstable:
+        if unstable and not self._covered:
             self._campaign(10 * longest, delta=unstable, runs=5)
 
     def press(self, limits: Iterable[Limit]) -> None:
@@ -59,8 +63,12 @@ class Search:
             self._ascend(limit)
             best = self.best[limit]
             for steps in range(max(best.step - 1, 1), best.step + 3):
-                self._campaign(steps, x0=best.run.x[0])
-                self._campaign(steps, delta=self.best[limit].run.delta)
+                self._campaign(steps, **{} if self._at_rest else {"x0": best.run.x[0]})
+                run = self.best[limit].run
+                if self._covered:
+                    self._campaign(steps, parameters={k: v[0] for k, v in run.parameters.items()})
+                else:
+                    self._campaign(steps, delta=run.delta)
 
     def violations(self) -> list[Limit]:
         """Return the limits that were passed by more than the simulation's rounding."""
@@ -81,7 +89,7 @@ class Search:
             found = simulate(
                 problem,
                 controller=self.closed.controller,
-                x0=start,
+                x0=None if self._at_rest else start,
                 steps=steps,
                 runs=runs,
                 **given,
@@ -92,8 +100,8 @@ class Search:
     def _ascend(self, limit: Limit) -> None:
         """Replay the worst run from rest, in both signs, on top of the nominal one."""
         closed, system = self.closed, self.closed.system
-        if not system.disturbances or closed.problem.plant.nd:  # d is left to the campaigns
-            return
+        if not system.disturbances or closed.problem.plant.nd or self._covered:
+            return  # d, and true parameters, are left to the campaigns
         signal = next(each.signal for each in closed.form.limits if each.name == limit.name)
         loop = system.loop.with_output(system.signals.index(signal))
         balls = Product(

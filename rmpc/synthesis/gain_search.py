@@ -86,8 +86,9 @@ class GainSearch:
         if not self.free:
             yield self.plain
             return
-        yield from (self._best, self.plain, self._by_weights)
-        yield from self._robust
+        first = {_key(gains): gains for gains in (self._best, self.plain, self._by_weights)}
+        yield from first.values()
+        yield from (gains for gains in self._robust if _key(gains) not in first)
 
     @property
     def promise(self) -> float:
@@ -123,7 +124,7 @@ class GainSearch:
 
     def _judged(self, gains: Gains, task: float) -> tuple[float, float]:
         """Return the guessed score, and the penalty within it."""
-        key = (task, *(each.tobytes() for each in gains if each is not None))
+        key = (task, *_key(gains))
         if key not in self._guesses:
             law, echo = self._law(gains), 2 * self._nominal.lines.length
             bounds = estimate(self._errors.closed(law), self._members, echo)
@@ -135,10 +136,11 @@ class GainSearch:
 
     def _penalty(self, law: LinearController) -> float:
         """Return what being a poor feedback counts for. A loop that swings falls back on it."""
+        # A plan for equations can change only as fast as its tube is narrow, which matters more.
+        if not self._nominal.problem.uncertainty or self._nominal.anchored.any():
+            return 0.0
         if self._answering:
             return self._log_cost(law)
-        if not self._nominal.problem.uncertainty:
-            return 0.0
         return _HINGE * max(self._log_cost(law) - self._sluggish, 0.0)
 
     @cached_property
@@ -197,6 +199,10 @@ class GainSearch:
             if reached < before + self._budget.least_gain:
                 break
         return best
+
+
+def _key(gains: Gains) -> tuple[bytes, ...]:
+    return tuple(each.tobytes() for each in gains if each is not None)
 
 
 def _climb(score: Callable[[Array], float], start: Array, steps: Array, evaluations: int) -> Array:

@@ -16,7 +16,9 @@ _DEPTHS = (0.5, 0.25, 0.1, 0.02, 0.0)  # of a limit's size: how far inside it th
 _AT_A_LIMIT = 0.01  # of its size: how far inside a limit a set-point beyond it is put
 _SATURATED = 2.0  # a probe starts this many times as far out as the LQR alone could
 _SHORTENING = 1e3  # the price of shortening a manoeuvre that cannot be made, against its moves
-_REPLANNED = 0.1  # of a manoeuvre: how far one plan differs from the last, on an anchored channel
+# On an anchored channel, q is how far one plan differs from the last: so much of a manoeuvre, and
+# at rest so much of its size.
+_REPLANNED, _WANDERING = 0.15, 0.01
 _MOST_SET_POINTS = 6
 _ROUNDS = 20  # in which broken rows are added
 
@@ -50,6 +52,7 @@ class Manoeuvres:
         self._offset, self._count = sign * offset, count
         self.bounds = sign[:count] * [limit.bound for limit in self.limits]
         self.sizes = nominal.output_sizes(signals)[:count]
+        self._wandering = _WANDERING * nominal.output_sizes([])
         self._unit = self._steady.unit_move * np.linalg.norm(
             np.linalg.inv(self._steady.unit_move) * nominal.sizes[1]
         )
@@ -84,7 +87,8 @@ class Manoeuvres:
     def _rest(self, theta: Array) -> Manoeuvre:
         x = self._steady.by_theta @ theta + self._steady.by_drift @ self._nominal.drift
         y = self._H @ x + self._D @ theta + self._offset
-        return Manoeuvre(x, y[: self._count], y[self._count :] * ~self._nominal.anchored)
+        q = np.where(self._nominal.anchored, self._wandering, y[self._count :])
+        return Manoeuvre(x, y[: self._count], q)
 
     def _inside(self, theta: Array, depth: float) -> Array | None:
         """Return the nearest steady state that lies so deep inside the limits, if there is one."""

@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -102,7 +103,7 @@ def with_limits(problem: Problem, bounds: dict[str, float]) -> Problem:
         (kind, entry), upper = limit.signal, limit.sign > 0
         key = "h" if kind == "h" else f"{kind}_{'max' if upper else 'min'}"
         old = constraints.h if kind == "h" else ends(constraints, problem.plant, kind)[upper]
-        values = np.array(old)
+        values: Any = np.array(old)
         values[entry] = bounds[limit.name]
         constraints = replace(constraints, **{key: values})
     return replace(problem, constraints=constraints)
