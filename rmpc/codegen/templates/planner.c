@@ -30,7 +30,8 @@ static void note_soft_rows(const problem *p, verdict *found)
     }
 }
 
-/* Leave the best plan in work->trial. Unless the result is NOT_FOUND, it has passed the check. */
+/* Leave the best plan in work->trial. Unless the result is NOT_FOUND, it has passed the check,
+ * or else has loosened limits and only shows where anchors belong. */
 static int search(const problem *p, int effort, verdict *found)
 {
     rmpc_work *w = p->work;
@@ -49,7 +50,7 @@ static int search(const problem *p, int effort, verdict *found)
         }
         if (!found->count) {
             keep_active(w);
-            return found->rejected ? NOT_FOUND : FOUND;
+            return found->rejected && p->loosened == 0 ? NOT_FOUND : FOUND;
         }
         nearly_there = found->worst[0].excess < NEARLY;
         cut_off(p, found);
