@@ -96,7 +96,8 @@ def _absolute_sums(known: KnownResponse, outputs: Array) -> Array:
 
 def _bounded(nominal: Nominal, known: KnownResponse, outputs: Array) -> Feedforward:
     (n, nd), count = known.B.shape, len(outputs)
-    if n > MOST_STATES:
+    # A series would follow a response of zero until it underflows.
+    if n > MOST_STATES or not _absolute_sums(known, outputs).all():
         exact = known_loop(nominal.problem, nominal.center, known.u)
         if found := next(propose_small_gain(exact, 1, 1.0), None):
             rho, tables = OUTWARD * found.proof.rho, OUTWARD * found.bounds.table.swapaxes(0, 1)
