@@ -3,7 +3,7 @@
     python simulate/filter_attack.py [STEPS]
 
 STEPS is the total, 100,000 by default. The last column is the share of steps that pass unchanged
-when the plant starts at rest and a gentle feedback, with a small dither, is wanted.
+when the plant starts at rest, and the design's own input with a small dither is wanted.
 """
 
 import sys
@@ -14,14 +14,15 @@ from pathlib import Path
 import numpy as np
 
 import rmpc
+from rmpc.simulation.requests import input_box
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 RUN = 200  # steps
-DITHER = 0.01  # of the input's range
+DITHER = 0.01  # of the input's half-range
 
 
 def cases() -> dict[str, rmpc.Problem]:
-    """Return problems that have an observer, a dead time, a rate limit, or all three."""
+    """Return problems that have between them observers, dead times, rates and equations."""
     cart = rmpc.Plant([[1, 0.2], [0, 0.95]], Bu=[0.02, 0.2], Bw=[0.02, 0.2], dead_time=[2])
     cart, gain = rmpc.add_input_gain(cart, (0.95, 1.05))
     limits = rmpc.Constraints(
@@ -29,7 +30,7 @@ def cases() -> dict[str, rmpc.Problem]:
     )
     late = rmpc.Problem(cart, gain, rmpc.Box(0.02), limits, horizon=15, x0=[0, 0])
     seen = rmpc.Measurement(C=[[1, 0]], noise=rmpc.Box(0.002), initial_error=rmpc.Box(0.005))
-    names = "crane", "polytopic", "input_delay", "output_feedback", "pendulum"
+    names = "polytopic", "input_delay", "output_feedback", "pendulum", "arm", "column"
     found = {name: rmpc.load(EXAMPLES / f"{name}.toml") for name in names}
     return found | {
         "dead time and rate": late,
@@ -40,7 +41,7 @@ def cases() -> dict[str, rmpc.Problem]:
 def unchanged_share(design: rmpc.Design) -> float:
     """Return the share of steps at which a small change to the design's own input passes."""
     problem, rng = design.problem, np.random.default_rng(0)
-    bounds = np.array([m.bound for m in problem.limits if m.signal.kind == "u"])
+    half = input_box(problem)[1]
 
     class Gentle:
         """Dithers the input of a twin of the filter, which it keeps in step."""
@@ -49,12 +50,12 @@ def unchanged_share(design: rmpc.Design) -> float:
             self.own = design.controller("c")
             self.reset = self.own.reset
 
-        def step(self, y: np.ndarray, reference: None = None) -> np.ndarray:
-            u = copy(self.own).step(y) + DITHER * np.ptp(bounds) * rng.uniform(-0.5, 0.5)
-            self.own.step(y, wanted=u)
+        def step(self, y: np.ndarray, d: np.ndarray | None = None) -> np.ndarray:
+            u = copy(self.own).step(y, d=d) + DITHER * half * rng.uniform(-1, 1, len(half))
+            self.own.step(y, wanted=u, d=d)
             return u
 
-    start = np.zeros(problem.plant.nx)
+    start = np.zeros(problem.plant.nx) if problem.plant.x_op is None else problem.plant.x_op
     calm = rmpc.simulate(design, solver="c", wanted=Gentle, x0=start, runs=5, steps=RUN)
     return float(np.mean([(run.u == run.wanted).all(axis=1).mean() for run in calm.kept]))
 
@@ -68,7 +69,7 @@ def main(total: int) -> None:
     )
     print("| --- " * 7 + "|")
     for name, problem in problems.items():
-        design = rmpc.design(problem)
+        design = rmpc.design(replace(problem, references=()))
         both = [
             rmpc.simulate(design, solver="c", wanted=kind, runs=runs, steps=RUN)
             for kind in ("random", "adversarial")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -38,7 +38,7 @@ def plot_ahead(run: Run, step: int, plan: Prediction) -> Axes:
             (inner, _BY_W, "disturbance"),
         ):
             if cause == "disturbance" or plan.uncertainty_margin.any():
-                style = {"color": color, "linewidth": 0, "label": f"tube: {cause}"}
+                style: dict[str, Any] = {"color": color, "linewidth": 0, "label": f"tube: {cause}"}
                 whole.fill_between(times, middle - half, middle + half, **style)
                 width.fill_between(times, 0, half, **style)
         whole.plot(times, middle, color=TRUE, linewidth=1.2, linestyle=":", label="plan")
@@ -54,7 +54,7 @@ def draw_ahead(ax: Axes, panel: Panel, run: Run, step: int, plan: Prediction) ->
     if not panel.held and has_width(run, panel, widths := _widths(plan)):
         rows = plan.planned[:, panel.columns[0]], widths[:, panel.columns[0]]
         times, middle, half = curve(run, panel, *rows, start=step)
-        style = {
+        style: dict[str, Any] = {
             "color": TUBE,
             "alpha": 0.35,
             "linewidth": 0,

@@ -75,7 +75,7 @@ def steady_problem(scenario: Scenario) -> Problem:
 
 def steady_scripts(scenario: Scenario, problem: Problem) -> Iterator[Script]:
     """Yield long runs without noise, at constant extremes. What the user gave plays, then holds."""
-    rng, seen = np.random.default_rng([scenario.seed, 0, 1]), set()
+    rng, seen = np.random.default_rng([scenario.seed, 0, 1]), set[object]()
     length = scenario.steps + int(np.clip(_LONGER * scenario.steps, *_EXTRA_STEPS))
     known, plant = problem.measured_disturbance, problem.plant
     noise, error = np.zeros(len(measured_matrix(problem))), np.zeros(plant.nx)
@@ -88,21 +88,19 @@ def steady_scripts(scenario: Scenario, problem: Problem) -> Iterator[Script]:
             delta = sample(problem.uncertainty, rng, 1, style="switching" if draw else "extreme")
         w = on_boundary(scenario.region, rng, 1) if scenario.w is None else scenario.w
         values = Parameters.of(plant).draw(rng, 1, scenario.parameters, extreme=True)
-        forecasts, d = None, np.zeros((1, 0))
+        d = np.zeros((1, 0)) if scenario.d is None else scenario.d[: scenario.steps]
+        forecasts = None
         if known:
-            d = scenario.d
-            d = on_boundary(unit_balls(known.range, plant.nd), rng, 1) if d is None else d
+            d = d if d.size else on_boundary(unit_balls(known.range, plant.nd), rng, 1)
             bias = unit_balls(known.forecast_error, plant.nd).center
-            d = held(d[: scenario.steps], length + known.preview)
+            d = held(d, length + known.preview)
             forecasts = Forecasts(d, bias, 0 * d, np.zeros(known.preview + 1), 0 * d)
-        if (
-            len(seen) < _TRIALS
-            and (key := (_described(problem, delta, values), w.tobytes(), d.tobytes())) not in seen
-        ):
+        key = _described(problem, delta, values), w.tobytes(), d.tobytes()
+        if len(seen) < _TRIALS and key not in seen:
             seen.add(key)
-            signals = held(w, length), held(noise[None], length), error
-            more = {"forecasts": forecasts, "parameters": held(values, length)}
-            yield _UntilAtRest(Script("steady", delta, *signals, **more), problem)
+            w, v, values = (held(rows, length) for rows in (w, noise[None], values))
+            script = Script("steady", delta, w, v, error, forecasts=forecasts, parameters=values)
+            yield _UntilAtRest(script, problem)
 
 
 def _described(problem: Problem, delta: Realisation, values: Array) -> str:

@@ -97,7 +97,7 @@ class EquationPlant:
 
     def linearised(self) -> Plant:
         """Return the linear plant that is tangent at the operating point."""
-        plant, (x, v), matrices = self._problem.plant, self._symbols, {}
+        plant, (x, v), matrices = self._problem.plant, self._symbols, dict[str, Any]()
         for function, first, prefix in ((self.step, "A", "B"), (self.outputs, "Cz", "Dz")):
             slopes = ca.Function(
                 "J", [x, v], [ca.jacobian(function(x, v), each) for each in (x, v)]

@@ -33,10 +33,10 @@ class TransferRun:
 
         table = transfer.terms(values)
         placed = [
-            (output, column, _term(*term, None if transfer.discrete else dt))
+            (output, column, _term(top, bottom, delay, None if transfer.discrete else dt))
             for output, entries in enumerate(table)
             for column, terms in enumerate(entries)
-            for term in terms
+            for top, bottom, delay in terms
         ]
         outputs, columns, terms = zip(*placed, strict=True)
         self._A, self._B, C, D = (block_diag(*(term[i] for term in terms)) for i in range(4))
