@@ -170,8 +170,9 @@ def test_with_a_measured_d_the_target_keeps_the_limits(solver):
     assert 0.98 < x.item() < 1
 
 
-def test_without_a_proof_of_the_lqr_the_optimiser_still_answers_a_load():
-    """A ship with a rudder that costs next to nothing. It rests where the LQR does."""
+@pytest.fixture(scope="module")
+def ship():
+    """A design for a rudder that costs next to nothing, and the ship by its two parameters."""
     A, lift, damping = np.zeros((3, 4, 4))
     A[0, 1], A[1, 2], damping[2, 2], lift[0, 3], lift[2, 3] = 8, 1, -1, 3, 1
     plant, blocks = rmpc.add_parameters(
@@ -185,8 +186,24 @@ def test_without_a_proof_of_the_lqr_the_optimiser_still_answers_a_load():
     problem = rmpc.Problem(rmpc.zero_order_hold(plant, 0.2), blocks, rmpc.Box(0.01), limits)
     design = rmpc.design(replace(problem, horizon=20, Q=[10, 0, 0, 0], R=1e-6), effort="low")
     design = replace(design, regulator=replace(design.regulator, stability=None))
-    flow = rmpc.Plant(A + 2 * damping + 5 * lift, Bu=[0, 0, 0, 1], Bw=[0, 0, 1, 0])
-    ship = rmpc.zero_order_hold(flow, 0.2)
+
+    def true(by_damping, by_lift):
+        flow = A + by_damping * damping + by_lift * lift
+        return rmpc.zero_order_hold(rmpc.Plant(flow, Bu=[0, 0, 0, 1], Bw=[0, 0, 1, 0]), 0.2)
+
+    return design, true
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_ripple_that_w_could_explain_does_not_grow_for_long(ship, solver):
+    _, u = played(ship[0].controller(solver), ship[1](2.4, 4), 600, w=0.01, x0=[0.5, 0, 0, 0])
+    early, worst, last = (np.ptp(u[k : k + 50]) for k in (150, 250, 550))
+    assert early < worst
+    assert last < worst / 2  # as fast as the ringing of the nominal LQR dies out
+
+
+def test_without_a_proof_of_the_lqr_the_optimiser_still_answers_a_load(ship):
+    design, ship = ship[0], ship[1](2, 5)
     P = solve_discrete_are(ship.A, ship.Bu, np.diag([10.0, 0, 0, 0]), 1e-6)
     K = -np.linalg.solve(1e-6 + ship.Bu.T @ P @ ship.Bu, ship.Bu.T @ P @ ship.A)
     at_rest = np.linalg.solve(np.eye(4) - ship.A - ship.Bu @ K, 0.01 * ship.Bw)

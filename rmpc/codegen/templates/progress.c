@@ -22,6 +22,7 @@ static void begin_progress(rmpc_progress *now, const double *u)
     FOR(i, RMPC_NU) {
         now->legs[i].start = now->legs[i].extreme = u[i] / usual_input[i];
         now->legs[i].direction = 1;
+        now->ripples[i] = now->legs[i];
     }
 }
 
@@ -29,6 +30,7 @@ static void begin_progress(rmpc_progress *now, const double *u)
 static void count_again(rmpc_progress *now, double distance, int retries)
 {
     FOR(i, RMPC_NU) forget_verdicts(&now->legs[i]);
+    FOR(i, RMPC_NU) forget_verdicts(&now->ripples[i]);
     now->mode = now->unstable ? DETACHED : ANSWERING;
     now->runaway = RUNAWAY * larger(distance, 1);
     now->retries = fewer(retries, MOST_STEPS / WINDOW - 1);
@@ -67,6 +69,17 @@ static void judge_swing(rmpc_leg *leg, double swing, double farthest, int age)
         leg->allowed = swing;
         leg->strikes++;
     }
+}
+
+/* Move a leg on by a step. Its strikes are the regular swings in a row. */
+static void follow_ripple(rmpc_leg *leg, double value, int counts)
+{
+    rmpc_leg done;
+    if (!follow_leg(leg, value, STILL, 0, counts, &done)) return;
+    const double swing = fabs(done.extreme - done.start);
+    const int regular = LEAST_REGULAR * leg->allowed <= swing && swing <= MOST_REGULAR * leg->allowed;
+    leg->strikes = done.bound && regular ? fewer(leg->strikes + 1, REPEATS) : 0;
+    leg->allowed = swing;
 }
 
 static void watch_detached(rmpc_progress *now, const double *error, const double *load,
@@ -131,6 +144,13 @@ static void watch_answering(rmpc_progress *now, const rmpc_aim *aim, const doubl
         caught = 1;
         excused = now->swing <= most;
         unstable = !excused && !done.bound;
+    }
+    if (!now->retries) FOR(i, RMPC_NU) {
+        follow_ripple(&now->ripples[i], u[i], counts);
+        if (now->ripples[i].strikes < REPEATS || now->age < WINDOW || caught) continue;
+        now->swing = now->ripples[i].allowed;
+        caught = excused = 1;
+        unstable = 0;
     }
     if (!caught) return;
     now->retry_below = distance / FARTHER;

@@ -111,6 +111,7 @@ typedef struct {
 
 typedef struct {
     rmpc_leg legs[RMPC_NU];
+    rmpc_leg ripples[RMPC_NU];
     double lasting[RMPC_NX + RMPC_NU + RMPC_NLOAD];
     double asked[RMPC_NU];
     double rest[2][RMPC_NU];

@@ -27,6 +27,8 @@ FARTHER = 4.0  # times that: the loop is getting worse, so there is no need to w
 RUNAWAY = 16.0  # times the first squared distance, or a typical one: the loop is diverging
 PATIENCE = 100, 5
 """Steps at a limit, and windows. After both, w excuses half as much, and soon nothing."""
+REGULAR = 0.9995, 1.25  # times the swing before: noise seldom repeats itself so well
+REPEATS = 12  # regular swings in a row, which end the excuse of w once for each aim
 NEW_AIM = 0.1  # of the last swing: a set-point or d that moves by less does not explain it
 NOISE = 0.2  # of the swing that detached the cost: if such swings go on, w is their cause
 MOVED = 1e-3  # an input that leaves its rest by this much has met a new disturbance
@@ -63,6 +65,7 @@ class Progress(NamedTuple):
     """What the watch remembers.
 
     Attributes:
+        legs, ripples: For each input: in swings that w does not excuse, and in all.
         asked, age: `Aim.asked` when the mode or the aim last changed, and the steps since then.
         swing: The last one; in a detached mode, the one that caused it.
         pressed: The steps since then at which a limit bound, or the LQR had no proof.
@@ -74,6 +77,7 @@ class Progress(NamedTuple):
     """
 
     legs: tuple[Leg, ...]
+    ripples: tuple[Leg, ...]
     mode: Mode = Mode.ANSWERING
     lasting: Array = np.zeros(0)
     asked: Array | None = None
@@ -131,7 +135,8 @@ class Watch:
 
     def begin(self, u: Array) -> Progress:
         """Return the progress of a run that has none."""
-        return Progress(tuple(Leg(value, value) for value in (u / self.size).tolist()))
+        legs = tuple(Leg(value, value) for value in (u / self.size).tolist())
+        return Progress(legs, legs)
 
     def after(
         self,
@@ -170,6 +175,12 @@ class Watch:
                     caught = True, swing <= most, swing > most and not done.bound
             legs.append(leg)
         now = past._replace(legs=tuple(legs), age=age, pressed=pressed, swing=swing)
+        if not past.retries:
+            pairs = zip(past.ripples, u.tolist(), strict=True)
+            now = now._replace(ripples=tuple(_rippled(*pair, counts) for pair in pairs))
+            for leg in now.ripples:
+                if leg.strikes >= REPEATS and age >= self.window and not caught[0]:
+                    now, caught = now._replace(swing=leg.allowed), (True, True, False)
         if not caught[0]:
             return now
         unstable = caught[2] or self.fragile
@@ -220,6 +231,7 @@ def _again(past: Progress, distance: float, retries: int) -> Progress:
     """Start counting afresh, with the error answered unless the LQR itself is unstable."""
     return past._replace(
         legs=tuple(Leg(*leg[:3]) for leg in past.legs),
+        ripples=tuple(Leg(*leg[:3]) for leg in past.ripples),
         mode=Mode.DETACHED if past.unstable else Mode.ANSWERING,
         runaway=RUNAWAY * max(distance, 1.0),
         retries=retries, age=0, pressed=0, waited=0,
@@ -235,6 +247,16 @@ def _followed(
     if onward < -least:
         return Leg(leg.extreme, value, -leg.direction, distance, binds, *leg[5:]), leg
     return leg._replace(extreme=value) if onward > 0 else leg, None
+
+
+def _rippled(leg: Leg, value: float, counts: bool) -> Leg:
+    """Return the leg one step later. Its strikes are the regular swings in a row."""
+    leg, done = _followed(leg, value, STILL, 0.0, counts)
+    if done is None:
+        return leg
+    swing = abs(done.extreme - done.start)
+    regular = done.bound and REGULAR[0] * leg.allowed <= swing <= REGULAR[1] * leg.allowed
+    return leg._replace(allowed=swing, strikes=leg.strikes + 1 if regular else 0)
 
 
 def _judged(leg: Leg, swing: float, farthest: float, age: int) -> Leg:
