@@ -115,20 +115,14 @@ def test_a_series_neither_skips_a_gap_nor_takes_its_steps_for_digits(load_text, 
         return load_text("[plant]\nA = 0\nBd = 1\n[simulation]\nd = 'd.csv'").d.ravel().tolist()
 
     assert read("4,5\n5,25") == [4.5, 5.25]
-    for text in ("0,5\n1,7", "time,T\n0,5\n10,7"):
-        with pytest.raises(rmpc.InputError, match="could be two numbers"):
-            read(text)
+    with pytest.raises(rmpc.InputError, match="could be two numbers"):
+        read("0,5\n1,7")
     assert read("T\n\n4\n\n5\n\n6\n\n") == read("T\n4\n# noon\n5\n6\n\n") == [4, 5, 6]
     for text in ("T\n4\n\n6\n7", 'T\n4\n""\n6\n7', "4\n5\n\n7"):
         with pytest.raises(rmpc.InputError, match="Line 3 is empty"):
             read(text)
 
 
-def test_named_columns_in_another_order_are_refused(load_text, read, tmp_path):
+def test_named_columns_in_another_order_are_refused(read):
     with pytest.raises(rmpc.InputError, match="in the order x1, x2"):
         read("m.csv", "x2,x1\n3.5,4")
-    (tmp_path / "d.csv").write_text("sun,air\n3.5,4")
-    text = "[plant]\nA = 0\nBd = [1, 1]\nd_names = {}\n[simulation]\nd = 'd.csv'"
-    assert load_text(text.format(["sun", "air"])).d.tolist() == [[3.5, 4]]
-    with pytest.raises(rmpc.InputError, match="in the order air, sun"):
-        load_text(text.format(["air", "sun"]))

@@ -153,9 +153,9 @@ def step_means(times: Array, values: Array, dt: float, steps: int) -> Array:
     return means
 
 
-def spacing_text(times: Array) -> str:
+def spacing_text(times: Array, dt: float) -> str:
     """Describe how far apart the rows are."""
     steps = np.diff(times)
-    if np.ptp(steps) <= 2 * JITTER * np.median(steps):
+    if np.ptp(steps) <= 2 * JITTER * np.median(steps) and abs(np.median(steps) / dt - 1) > JITTER:
         return f"{np.median(steps):.3g} apart"
-    return f"{steps.min():.3g} to {steps.max():.3g} apart"
+    return " to ".join(dict.fromkeys(f"{end:.4g}" for end in (steps.min(), steps.max()))) + " apart"

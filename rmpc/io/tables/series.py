@@ -164,7 +164,9 @@ def _per_step(record: Record, series: Series, unit: str | None, notes: list[str]
     else:
         rows = step_means(times, record.values, dt, count)
         how += ", and a step takes the mean" * bool(np.diff(times).min() < dt)
-    notes.append(f"The rows are {spacing_text(times)}, and were resampled to dt = {dt:g}: {how}.")
+    notes.append(
+        f"The rows are {spacing_text(times, dt)}, and were resampled to dt = {dt:g}: {how}."
+    )
     return rows
 
 

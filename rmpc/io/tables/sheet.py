@@ -119,6 +119,7 @@ def open_sheet(
         default: The sheet to take among several.
     """
     rows: Callable[[], Iterable[Row]]
+    comments: list[Row]
     if path.suffix.lower() in (".xlsx", ".xlsm"):
         _, stored, within = sheet_cells(read_bytes(path, limit), part, default)
         rows, mark, comments = lambda: stored, ",", []

@@ -1,0 +1,1 @@
+"""What starts from a log: a problem identified from it, and a problem checked against it."""
