@@ -13,6 +13,7 @@ TOPICS = {
     "modelling": "Ways to state a plant",
     "members": "True uncertainties",
     "io": "Files",
+    "logs": "Logs",
     "analysis": "Bounds",
     "synthesis": "Design",
     "mpc": "Control",

@@ -13,6 +13,10 @@ from .export.tightening import Tightening as Tightening
 from .io.artifacts import load_certificate as load_certificate
 from .io.artifacts import load_design as load_design
 from .io.problem_file import load as load
+from .logs.identification import Identification as Identification
+from .logs.identification import identify as identify
+from .logs.validation import Validation as Validation
+from .logs.validation import validate as validate
 from .members.realisations import Realisation as Realisation
 from .members.realisations import Witness as Witness
 from .model.constraints import Constraints as Constraints

@@ -99,6 +99,59 @@ def run(
 
 
 @app.command()
+def identify(
+    logs: o.Logs,
+    inputs: Annotated[str, o.columns_option("What the controller will set")],
+    outputs: Annotated[str, o.columns_option("What it will control")],
+    measured: Annotated[str | None, o.columns_option("Measured disturbances")] = None,
+    time: o.Time = None,
+    dt: Annotated[float | None, typer.Option(help="The sample time; by default the log's.")] = None,
+    time_unit: o.TimeUnit = None,
+    output: Annotated[
+        Path | None,
+        o.path_option("Write the problem file, and a report beside it.", "-o", "--output"),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Replace a file from elsewhere.")] = False,
+    as_json: o.AsJson = False,
+) -> int:
+    """Fit a model with bounds to logs, and write it as a problem file."""
+
+    def work(_: list[str]) -> Answer:
+        from rmpc.cli.identify import identify
+
+        return identify(
+            logs, output, force, inputs=inputs, outputs=outputs, measured=measured,
+            time=time, dt=dt, time_unit=time_unit,
+        )  # fmt: skip
+
+    return respond(as_json, work)
+
+
+@app.command()
+def validate(
+    file: o.ProblemFile,
+    logs: o.Logs,
+    inputs: Annotated[str | None, o.columns_option("The inputs, if named otherwise")] = None,
+    outputs: Annotated[str | None, o.columns_option("The outputs, likewise")] = None,
+    measured: Annotated[str | None, o.columns_option("The measured disturbances, likewise")] = None,
+    time: o.Time = None,
+    time_unit: o.TimeUnit = None,
+    as_json: o.AsJson = False,
+) -> int:
+    """Tell whether a problem can explain logs within its stated sets."""
+
+    def work(_: list[str]) -> Answer:
+        from rmpc.cli.validate import validate
+
+        return validate(
+            file, logs, inputs=inputs, outputs=outputs, measured=measured,
+            time=time, time_unit=time_unit,
+        )  # fmt: skip
+
+    return respond(as_json, work)
+
+
+@app.command()
 def design(
     file: o.ProblemFile,
     output: Annotated[Path | None, o.path_option("Write the design.", "-o", "--output")] = None,

@@ -85,3 +85,24 @@ Jobs = Annotated[int, Option(metavar="N", help="Processes; -1 for one per core."
 Scheduler = Annotated[
     str | None, Option(metavar="ADDRESS", help="The address of a Dask scheduler.", **_SPREAD)
 ]
+Logs = Annotated[
+    list[Path],
+    Argument(
+        metavar="LOG...", help="CSV, text or Excel files.", show_default=False, readable=False
+    ),
+]
+Time = Annotated[
+    str | None, Option(metavar="NAME", help="The column of times, if it is not found.")
+]
+TimeUnit = Annotated[
+    str | None, Option(metavar="UNIT", help="That of dt, for logs with dates: s, min, h or d.")
+]
+
+
+def columns_option(description: str) -> Any:
+    """Return an option that lists columns of a log."""
+    return Option(
+        metavar="COLUMNS",
+        help=f"{description}: names or numbers from 1, with commas.",
+        show_default=False,
+    )
