@@ -166,3 +166,14 @@ def test_the_nonlinear_mpc_keeps_the_limits_of_its_model_through_a_dead_time():
     given = {"disturbance": 0, "parameters": {"c": 0.3}, "runs": 1, "steps": 35}
     run = rmpc.simulate(problem, controller=held(0), **given).contrast().plain
     assert (run.x[:, 1].max(), run.z.max(), run.u[0, 0]) == pytest.approx((1.5, 1.2, 3), abs=2e-3)
+
+
+def test_the_nonlinear_mpc_buys_when_it_is_cheap():
+    plant, _ = rmpc.plant_from_equations({"heat": "heat - 0.1 * heat^2 + u"}, u_names=["u"])
+    limits = rmpc.Constraints(x_min=1, x_max=3, u_min=0, u_max=1)
+    problem = rmpc.Problem(
+        plant, constraints=limits, horizon=2, Q=0, R=0, priced=True, price=[1, 5, 0], x0=1, steps=2
+    )
+    # The heat after the cheap step solves h − 0.1 h² = 1.
+    bill = rmpc.simulate(problem, controller=held(0), runs=1).plain.bill
+    assert bill == pytest.approx(5 - np.sqrt(15) - 0.9, rel=1e-4)

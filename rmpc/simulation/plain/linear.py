@@ -179,6 +179,6 @@ def lqr(step: Array, W: Array) -> tuple[Array, Array]:
     ) * np.eye(n)
     try:
         P = solve_discrete_are(A, B, Q, (R + R.T) / 2, s=S)
+        return -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T), P
     except (np.linalg.LinAlgError, ValueError):
         return np.zeros(B.T.shape), np.zeros_like(Q)
-    return -np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T), P
