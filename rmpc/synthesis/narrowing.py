@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
 from math import isfinite
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def explained(
                 f"There is a design with {_in_words(whole, spans)}.{_about_the_start(cured)}"
             )
             return NotCertifiableError(message, "uncertainty too large")
-    shorter = ", and a shorter dt may" * whole.equations.continuous
+    shorter = "; a shorter dt may" * whole.equations.continuous
     return NotCertifiableError(
         f"{error} No narrower limits were found that help{shorter}. Δ holds the ranges of the "
         f"equations: {range_in_words(whole.bounds.ranges)}.",
@@ -55,7 +56,8 @@ def explained(
 
 def narrowed(problem: Problem, spans: Spans) -> Problem:
     """Return the problem with these ranges for states, inputs, entries of d and parameters."""
-    plant, limits, known = problem.plant, {}, problem.measured_disturbance
+    plant, known = problem.plant, problem.measured_disturbance
+    limits: dict[str, Any] = {}
     assert plant.equations is not None
 
     def changed(names: tuple[str, ...], low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -73,7 +73,8 @@ def _texts(
 ) -> tuple[dict[tuple[int, int], str], dict[str, str]]:
     """Return the formula of each entry of each output, and the definitions that they name."""
     work: dict[int, str] = {}
-    texts, definitions = {}, {}
+    texts: dict[tuple[int, int], str] = {}
+    definitions: dict[str, str] = {}
     for k in range(function.n_instructions()):
         operation = _OPERATIONS[function.instruction_id(k)]
         given, into = function.instruction_input(k), function.instruction_output(k)

@@ -58,6 +58,16 @@ class AbsorbingRemainder(Remainder):
             return at.block
         return Interval((np.nextafter(low - more, -np.inf), np.nextafter(high + more, np.inf)))
 
+    def folded(self, bounds: Balls) -> Balls:
+        """Let the first of the channels with the same q stand for them all."""
+        bounds = bounds.copy()
+        first: dict[tuple[float, ...], int] = {}
+        for column, row in enumerate(self._rows[self._fixed_q :], self.width - 1 - self._count):
+            if (same := first.setdefault(tuple(row), column)) != column:
+                bounds[:, same] += bounds[:, column]
+                bounds[:, column] *= 0
+        return bounds
+
     def _fed_back(self) -> Balls:
         rest, absorbed = self._split
         total = mean_product(self.kernel.means, rest)
@@ -106,7 +116,8 @@ class AbsorbingRemainder(Remainder):
         base[:, fixed:, :n] = _by_part((self._S - self._S.line(S0, S1)).peaks[:, fixed:])
         pushed = zeros(*base.shape)
         pushed[..., : self.width] = _by_part(self._echo[1])
-        pi, found = [], []
+        pi: list[Balls] = []
+        found = []
         for k in range(_PARTS):
             base[k, fixed:, self.width :] = (
                 np.hstack([unit * (_PARTS - k), unit * (k + 1)]) / _PARTS

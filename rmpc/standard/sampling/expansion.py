@@ -63,7 +63,7 @@ class Expansion:
         self.ball = ball_around(above(np.r_[self.spread.rest, left_out[n:, -1]]), n)
         rates, self._usual_q = usual_sizes(problem, flow)
         self._usual = np.r_[rates, self._usual_q[channels(flow.varying, "q")]]
-        growing = above(left_out[:, :-1])
+        growing = above(self.remainder.folded(left_out)[:, :-1])
         self.covers = [cover(growing, n, self._usual)] if growing.any() else []
 
     @property

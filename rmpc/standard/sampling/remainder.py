@@ -59,6 +59,10 @@ class Remainder:
         """Return the class of a varying block's mean gain at the sample's start (0) or end (1)."""
         return at.block._relaxed()
 
+    def folded(self, bounds: Balls) -> Balls:
+        """Return bounds with the same product with m, which may read fewer of its entries."""
+        return bounds
+
     def drift(self, C: Balls) -> Balls:
         """Return R such that C x(s) is within s·R m of the base run."""
         flow = self._flow

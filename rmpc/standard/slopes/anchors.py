@@ -44,9 +44,8 @@ def without_anchors(
     low, high = np.reshape([linear.bounds.region[name] for name in split.arguments], (-1, 2)).T
 
     flow, center = linear.problem.plant, center_gain(linear.problem.uncertainty)
-    if flow.source is not None:
-        flow, center = flow.source, center[:, : flow.source.nq]
-    flow = shift_loop(flow, center)
+    flow = flow.source or flow
+    flow = shift_loop(flow, center[:, : flow.nq])
     # Increments add channels to the actuators, which lie between the slopes and their copies.
     own_q = linear.problem.plant.nq
     sources = sources[:own_q] + [None] * (G.nq - len(sources)) + sources[own_q:]

@@ -1,5 +1,6 @@
 """The ranges of all slopes and coefficients, wherever the plant can be."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -24,7 +25,9 @@ from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_MAGNITUDE, MAX_SIGNALS
 
-_WIDER = 1.25  # a range that would grow by more is worth the rows of limits between samples
+# Limits between samples triple the rows of a signal. They are worth that if a wider box would
+# make the ranges grow by more than this, on average or for any one.
+_WIDER, _WIDEST = 1.35, 1.6
 _ROUGH = 0.01  # the tolerance of a range that only serves advice
 
 Gain = tuple[Node, str | None]
@@ -62,13 +65,12 @@ class Bounds:
                 raise unbounded(problem, node, by, region, point)
         if not equations.continuous or problem.constraints.between_samples:
             return cls(ranges, region, region)
-        wide, wider = widened(problem, split, region), {}
-        for (node, by), (low, high) in ranges.items():
-            if wide is not None:
-                wider[node, by] = span = range_of(node, wide, by)
-            if wide is None or span[1] - span[0] > _WIDER * (high - low):
-                return cls(ranges, region, region, limiting_signals(problem, split))
-        return cls(wider, wide or region, region)
+        if (wide := widened(problem, split, region)) is not None:
+            wider = {(node, by): range_of(node, wide, by) for node, by in gains}
+            growth = [_growth(ranges[each], wider[each]) for each in gains]
+            if max(growth, default=1) <= _WIDEST and math.fsum(growth) <= _WIDER * len(gains):
+                return cls(wider, wide, region)
+        return cls(ranges, region, region, limiting_signals(problem, split))
 
     def widths_within(self, spans: Region, split: Split) -> Array:
         """Return the width of each range at the samples, with other spans for some names."""
@@ -77,6 +79,11 @@ class Bounds:
             (low, high), (least, most) = span_of(row, region), region[name]
             region[name] = (max(low, least), min(high, most))
         return np.ptp([range_of(node, region, by, _ROUGH) for node, by in self.ranges], axis=1)
+
+
+def _growth(narrow: Span, wide: Span) -> float:
+    before, after = narrow[1] - narrow[0], wide[1] - wide[0]
+    return 1.0 if after <= before else after / before if before else math.inf
 
 
 def _check_inputs(problem: Problem, split: Split) -> None:

@@ -81,7 +81,7 @@ class Linearised:
         plant = Plant(**matrices, **names, dead_time=G.dead_time)
         known = base.measured_disturbance
         if count:
-            half = bounding_box(known.range, G.nd)[1] if known else []
+            half = bounding_box(known.range, G.nd)[1] if known else np.zeros(0)
             known = MeasuredDisturbance(Box(np.r_[half, np.zeros(count)]))
         return replace(
             base,

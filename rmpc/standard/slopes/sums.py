@@ -87,7 +87,7 @@ class Expander:
         a = self._gathered(a)
         (factors, k), *others = a.items()
         if not others and (power.denominator == 1 or (k == 1 and _is_plain(factors))):
-            scale = {(): 1 / k} if power == -1 else self._power({(): k}, power)
+            scale: Sum = {(): 1 / k} if power == -1 else self._power({(): k}, power)
             return self._product(scale, {monomial((base, p * power) for base, p in factors): ONE})
         return {((tree_of(a), power),): ONE}
 
