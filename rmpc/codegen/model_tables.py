@@ -116,7 +116,6 @@ def write_cost(out: Writer, tables: Tables) -> None:
         lqr_cost=online.lqr.P,
         lqr_loop=steady.Phi,
     )
-    out.array("unanchored", target.unanchored, "unsigned char")
     out.comment("The known response to a measured disturbance")
     signals, nothing = tables.signals, np.zeros(0)
     out.matrices(

@@ -149,6 +149,7 @@ class TubeTables:
                 "room": target.room[i],
                 "reserve": target.reserve[i],
                 "gains": out.shared(f"{name}{i}_gains", target.gains[i]),
+                "consistent_gains": out.shared(f"{name}{i}_own_gains", target.consistent_gains[i]),
             }
             for i, limit in enumerate(target.limits)
         ]

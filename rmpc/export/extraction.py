@@ -7,6 +7,7 @@ import numpy as np
 from rmpc.certify.records.design import standard_of, tube_feedback
 from rmpc.export.terminal_set import terminal_rows
 from rmpc.export.tightening import Tightening, with_proof
+from rmpc.model.equations import refuse_equations
 from rmpc.model.problem import Problem
 from rmpc.model.signals import measured_matrix, reference_size
 from rmpc.mpc.limits.check import BACK_OFF, OnlineProblem
@@ -32,6 +33,7 @@ def tightening_of(
         InfeasibleError: That steady state is not strictly inside the tightened limits.
     """
     require("design", design, Design, "a Design, from rmpc.design or rmpc.load_design")
+    refuse_equations(design.problem.plant, "An export to another MPC")
     problem, tube = standard_of(design), design.tubes[0]
     _refuse_extras(design.problem)
     if problem.tube != "constant":

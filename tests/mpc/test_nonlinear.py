@@ -55,6 +55,7 @@ CASES = {
         "controller": """offset_free = true
             [measurement]\nC = [[1, 0]]\nnoise = {box = [1e-5]}\ninitial_error = {box = 1e-3}"""
     },
+    "low": {"plant": '[plant.outputs]\nheight = "1 - cos(angle)"', "constraints": "z_max = 1.8"},
     "forecast": {
         "plant": 'd_names = ["wind"]',
         "more": " + wind",
@@ -100,6 +101,10 @@ def test_a_far_set_point_is_a_true_steady_state(case, name):
     assert states[:, 1].max() > 1.6  # the margins leave most of the limit of 2
 
 
+def test_a_limit_on_a_nonlinear_output_stops_the_plant_just_short_of_it(case):
+    assert swung(case("low"), 3, 0)[-1, 0] == pytest.approx(np.arccos(-0.8) - 0.02, abs=0.02)
+
+
 def test_a_set_point_beyond_a_limit_and_a_reckless_policy_stop_short_of_it(case):
     assert swung(case("plain"), 4, 0.1)[-1, 0] > 2.55
     assert swung(case("plain"), None, 0.1, wanted=10)[-1, 0] > 2.5
@@ -137,7 +142,7 @@ def test_a_tube_with_a_gentler_feedback_shifts_its_plan_too(case):
 
 
 @pytest.mark.skipif(find_compiler() is None, reason="needs a C compiler")
-@pytest.mark.parametrize("name", ["late and slow", "observed", "forecast"])
+@pytest.mark.parametrize("name", ["late and slow", "observed", "forecast", "low"])
 def test_c_does_what_python_does(case, name, monkeypatch):
     monkeypatch.setenv("CFLAGS", STRICT)
     found = STUDY["compare"](case(name), 1)

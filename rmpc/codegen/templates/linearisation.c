@@ -43,7 +43,10 @@ static void move_rest(const problem *p, const double *end, rmpc_equations *now)
         push_rows(p, pushed, a, &rows);
         wanted_theta(reference, no_load, own);
         add_scaled(own, 1, rows.theta, RMPC_NU);
-        nearest_target(p, &rows, own, rest + RMPC_NX, blocking);
+        if (!nearest_target(p, &rows, own, rest + RMPC_NX, blocking)) {
+            FOR(i, NERRORS) now->rest[i] *= RETREAT;
+            continue;
+        }
         steady_state(rest + RMPC_NX, rest);
         add_scaled(rest, 1, rows.x, RMPC_NX);
         add_product(rest + RMPC_NX, &lqr_gain, rest);
@@ -55,9 +58,9 @@ static void move_rest(const problem *p, const double *end, rmpc_equations *now)
 static void move_aim(const problem *p, rmpc_equations *now)
 {
     double point[NERRORS + RMPC_ND], a[RMPC_SLOTS(RMPC_NANCHORED)], *u = point + RMPC_NX;
-    double pushed[RMPC_NX], linear[RMPC_NX], offset[RMPC_NU];
+    double pushed[RMPC_NX], linear[RMPC_NX], offset[RMPC_NU], planned[NERRORS];
     target_rows rows;
-    copy(point, now->aim.steady, NERRORS);
+    copy(point, now->steady, NERRORS);
     if (!all_finite(point, NERRORS)) clear(point, NERRORS);
     copy(point + NERRORS, now->aim.d, RMPC_ND);
     FOR(iteration, iterations(now)) {
@@ -66,11 +69,13 @@ static void move_aim(const problem *p, rmpc_equations *now)
         add_product(linear, &state_by_d, now->aim.d);
         model_next(point, pushed);
         add_scaled(pushed, -1, linear, RMPC_NX);
-        anchor_at(point, u, point, a);
+        FOR(i, NERRORS) planned[i] = point[i] - now->aim.error[i]; /* where the plan rests */
+        anchor_at(planned, planned + RMPC_NX, planned, a);
         push_rows(p, pushed, a, &rows);
-        aim_under(p, &rows, &now->aim);
-        if (has_converged(point, now->aim.steady, steady_size, NERRORS)) break;
+        if (!aim_under(p, &rows, &now->aim)) FOR(i, NERRORS) point[i] *= RETREAT;
+        else if (has_converged(point, now->aim.steady, steady_size, NERRORS)) break;
     }
+    copy(now->steady, point, NERRORS);
 }
 
 /* Give the theta that is nearest to the set-point under the anchors as they are. */

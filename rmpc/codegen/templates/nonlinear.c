@@ -143,7 +143,7 @@ static const rmpc_plan *first_with_anchors(rmpc_state *s, const goal *seen, cons
     int has_plan = 0;
     FOR(k, RMPC_HORIZON + 1) copy(now->course.x[k], chosen->nominal.x, RMPC_NX);
     FOR(k, RMPC_HORIZON) clear(now->course.u[k], RMPC_NU);
-    clear(now->aim.steady, NERRORS);
+    clear(now->steady, NERRORS);
     clear(now->rest, NERRORS);
     copy(now->P, first_cost, RMPC_NTRIANGLE);
     now->iterated = 0;

@@ -90,6 +90,7 @@ typedef struct {
     double anchors[RMPC_ANCHOR_ROWS][RMPC_SLOTS(RMPC_NANCHORED)];
     double theta[RMPC_COURSE_ROWS][RMPC_NU];
     double P[RMPC_SLOTS(RMPC_NTRIANGLE)];
+    double steady[RMPC_COURSE_NX + RMPC_NU];
     double rest[RMPC_COURSE_NX + RMPC_NU];
     double end[RMPC_COURSE_NX]; /* what the anchors add to the distance from rest, at the horizon */
     rmpc_course course;

@@ -68,6 +68,7 @@ typedef struct {
     double room;
     double reserve; /* for d, which `room` has left already */
     const double *gains;
+    const double *consistent_gains; /* if nonlinear terms are anchored at that steady state */
 } target_row;
 
 typedef struct {

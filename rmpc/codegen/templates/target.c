@@ -12,7 +12,7 @@ typedef struct {
 
 static double gain_of(const target_rows *rows, const target_row *row, int channel)
 {
-    return rows->consistent && !unanchored[channel] ? 0 : row->gains[channel];
+    return (rows->consistent ? row->consistent_gains : row->gains)[channel];
 }
 
 /* Return by how much of its scale the steady outputs y pass a row, less a soft row's slack. */
@@ -81,17 +81,18 @@ static int project_target(const problem *p, const target_rows *rows, const doubl
 
 /* The set-point comes first, and the stage cost only breaks ties. So that this stays true far from
  * the origin, the directions that the set-point leaves open start afresh from the result. */
-static void nearest_target(const problem *p, const target_rows *rows, const double *own,
-                           double *theta, int *blocking)
+static int nearest_target(const problem *p, const target_rows *rows, const double *own,
+                          double *theta, int *blocking)
 {
     double from[RMPC_NU], open[RMPC_NU];
     copy(from, own, RMPC_NU);
     FOR(restart, TARGET_RESTARTS) {
-        if (!project_target(p, rows, from, theta, blocking)) return;
+        if (!project_target(p, rows, from, theta, blocking)) return 0;
         FOR(i, RMPC_NU) open[i] = i < NFELT ? 0 : p->work->qp.v[i];
-        if (dot(open, open, RMPC_NU) == 0) return;
+        if (dot(open, open, RMPC_NU) == 0) break;
         add_product(from, &detour, open);
     }
+    return 1;
 }
 
 /* Give the theta of the steady state for a set-point, whatever the limits. */
@@ -121,8 +122,8 @@ static void effects_of(const double *error, double *move, double *y)
     add_scaled(y, -1, at_zero, RMPC_NOUT);
 }
 
-/* Set the aim for its set-point, d, load and lasting error. */
-static void aim_under(const problem *p, target_rows *rows, rmpc_aim *aim)
+/* Set the aim for its set-point, d, load and lasting error. Return 0 if it is not safe. */
+static int aim_under(const problem *p, target_rows *rows, rmpc_aim *aim)
 {
     const tube_data *tube = p->tube;
     double wanted[RMPC_NU], for_d[RMPC_NU], own[RMPC_NU], safe[RMPC_NU], y[RMPC_SLOTS(RMPC_NOUT)];
@@ -144,7 +145,7 @@ static void aim_under(const problem *p, target_rows *rows, rmpc_aim *aim)
         FOR(i, tube->target_count) rows->room[i] += tube->target_rows[i].reserve;
     }
     rows->count = tube->target_count;
-    nearest_target(p, rows, own, safe, aim->blocking);
+    const int found = nearest_target(p, rows, own, safe, aim->blocking);
     if (!RMPC_ND) copy(aim->theta, safe, RMPC_NU);
     add_scaled(safe, -1, own, RMPC_NU);
     if (!is_noticeable(safe)) FOR(i, RMPC_NALL_LIMITS) aim->blocking[i] = 0;
@@ -160,6 +161,7 @@ static void aim_under(const problem *p, target_rows *rows, rmpc_aim *aim)
     add_product(aim->steady, &steady_x_by_load, aim->load);
     add_product(aim->steady + RMPC_NX, &lqr_gain, aim->steady);
     product(aim->tracked, RMPC_NR, &tracked, aim->steady);
+    return found;
 }
 
 /* Bring the aim up to date. */

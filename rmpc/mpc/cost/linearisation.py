@@ -13,6 +13,7 @@ from rmpc.support.arrays import Array
 
 ITERATIONS = 8  # per step, of the target and of its cost to go; the next step goes on from there
 FIRST_ITERATIONS = 200  # of each, for a run that has no past
+RETREAT = 0.98  # of an iterate from which no safe steady state is found: the origin is one
 CONVERGED = 1e-9  # of a typical size: an iteration that changes less is the last
 
 
@@ -54,7 +55,7 @@ class Lineariser:
         """Return this step's, along the course that the true plant is expected to take."""
         cost, model, (load, _) = self._cost, self._model, self._cost.lasting(goal)
         most, N = FIRST_ITERATIONS if last.aim is None else ITERATIONS, len(u)
-        aim = self._aim(last.steady, goal, most)
+        aim, iterate = self._aim(last.steady, goal, most)
         steady, pushed = np.concatenate([aim.x, aim.u]), cost.regulator.directions @ load
 
         P = last.P if np.isfinite(last.P).all() else self.first.P
@@ -71,7 +72,7 @@ class Lineariser:
         targets = steady + earlier * (references - aim.tracked) @ self.by_reference.T
         parts = x[:N], u, held(goal.forecast, N), held(pushed[None], N), targets
         theta = model.best_theta(np.r_[P, -whole @ aim.x], np.hstack(parts))
-        return Linearisation(steady, P, last.rest, aim, theta)
+        return Linearisation(iterate, P, last.rest, aim, theta)
 
     def resting(self, last: Linearisation, end: Array, goal: Goal) -> Linearisation:
         """Move the plan's steady state to the safe one nearest to where its horizon ends."""
@@ -80,8 +81,10 @@ class Lineariser:
         for _ in range(FIRST_ITERATIONS if last.aim is None else ITERATIONS):
             a = model.anchor_at(rest)
             pushed = self._anchors.to_state @ a
-            theta = steady.nearest(cost.target.tracked @ end, drift + pushed)[0]
-            theta = cost.target.safe(theta, self._known(pushed, a, goal))
+            wanted = steady.nearest(cost.target.tracked @ end, drift + pushed)[0]
+            if (theta := cost.target.safe(wanted, self._known(pushed, a, goal))) is None:
+                rest = RETREAT * rest
+                continue
             x = steady.by_theta @ theta + steady.by_drift @ (drift + pushed)
             rest, before = np.concatenate([x, steady.K @ x + theta]), rest
             if (np.abs(rest - before) <= CONVERGED * self.size).all():
@@ -92,17 +95,21 @@ class Lineariser:
         """Return the θ that is nearest to the set-point, if the steady state's known input is a."""
         return self._under(self._anchors.to_state @ a, a, goal, consistent=False).theta
 
-    def _aim(self, steady: Array, goal: Goal, most: int) -> Aim:
+    def _aim(self, steady: Array, goal: Goal, most: int) -> tuple[Aim, Array]:
+        """Return the aim, and the (x, u) from which the next iteration goes on."""
         G, d, steady = self._cost.online.nominal.plant, goal.forecast[-1], _finite(steady)
         for _ in range(most):
             x, u = steady[: G.nx], steady[G.nx :]
             pushed = self._model.next_state(x, u, d) - G.A @ x - G.Bu @ u - G.Bd @ d
             pushed -= self._cost.online.nominal.drift
-            aim = self._under(pushed, self._model.anchor_at(steady), goal, consistent=True)
+            a = self._model.anchor_at(steady - self._cost.lasting(goal)[1])  # where the plan rests
+            if not (aim := self._under(pushed, a, goal, consistent=True)).found:
+                steady = RETREAT * steady
+                continue
             steady, before = np.concatenate([aim.x, aim.u]), steady
             if (np.abs(steady - before) <= CONVERGED * self.size).all():
                 break
-        return aim
+        return aim, steady
 
     def _under(self, pushed: Array, a: Array, goal: Goal, *, consistent: bool) -> Aim:
         cost, known = self._cost, self._known(pushed, a, goal)

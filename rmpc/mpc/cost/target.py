@@ -30,6 +30,7 @@ class Aim(NamedTuple):
         asked: The part of it that the set-point and d ask for.
         x, u, tracked: The true steady state that is safe under this d, and its tracked outputs.
         blocking: The limits that keep those from the set-point.
+        found: The search for a safe steady state has not failed.
     """
 
     theta: Array
@@ -40,6 +41,7 @@ class Aim(NamedTuple):
     u: Array
     tracked: Array
     blocking: tuple[str, ...]
+    found: bool
 
 
 class Target:
@@ -53,7 +55,8 @@ class Target:
         hard: The number of rows of hard limits, which come first.
         detour: θ + detour·v misses the set-point by ‖v‖ typical sizes.
         outputs, by_d: Give the steady (signals, q) from (θ, 1), and what a held d adds.
-        unanchored: The channels of q that do not vanish at the anchor of a nonlinear term.
+        consistent_gains: Those if nonlinear terms are anchored at the steady state itself. Only
+            what a term adds to a signal at once then counts, which bounds that signal from above.
         noticeable: For each tracked output, the least miss that is reported.
     """
 
@@ -86,8 +89,8 @@ class Target:
         self.reserve = np.r_[online.reserve[-1, online.columns[hard]], 0.0 * first]
         self._columns, self._sign = online.columns[self.limits], online.sign[self.limits]
         self._scale = online.scale[self.limits]
-        terms = online.problem.terms
-        self.unanchored = ~terms.anchored if terms else np.ones(G.nq, bool)
+        at_once = online.widths.impulse[0, self._columns]
+        self.consistent_gains = np.where(nominal.anchored, at_once, self.gains)
         self._last: tuple[bytes, Aim] | None = None
 
     def aim(self, reference: Array, d: Array, load: Array, error: Array, past_q: Array) -> Aim:
@@ -114,7 +117,7 @@ class Target:
 
         If `consistent`, nonlinear terms are taken to be anchored at that very steady state.
         """
-        gains = self.gains * self.unanchored if consistent else self.gains
+        gains = self.consistent_gains if consistent else self.gains
         steady, G, regulator = self._steady, self._online.nominal.plant, self._regulator
         asked, for_d = steady.theta_by_reference @ reference, steady.theta_by_drift @ G.Bd @ d
         wanted = asked + steady.theta_by_drift @ drift + regulator.theta_by_load @ load
@@ -124,7 +127,7 @@ class Target:
         if G.nd:  # θ_t must suit every d, so it is a way out, and the cost aims at the set-point
             theta, correction = self._nearest(own, known, gains, room[: self.hard])[0], 0 * own
             own, known, room = own + for_d, known + self.by_d @ d, room + self.reserve
-        safe, blocking = self._nearest(own, known, gains, room)
+        safe, blocking, found = self._nearest(own, known, gains, room)
         if not G.nd:
             theta, correction = safe, safe - own
         if (np.abs(self.tracked @ steady.by_theta @ (safe - own)) <= self.noticeable).all():
@@ -134,15 +137,16 @@ class Target:
         x += steady.by_drift @ (drift + G.Bd @ d + regulator.directions @ load)
         names = tuple(self._online.limits[i].name for i in blocking)
         best, u = wanted + for_d + correction, steady.K @ x + reached
-        return Aim(theta, best, correction, asked + for_d, x, u, self.tracked @ x, names)
+        return Aim(theta, best, correction, asked + for_d, x, u, self.tracked @ x, names, found)
 
-    def safe(self, theta: Array, known: Array) -> Array:
-        """Return the nearest θ that keeps the hard limits, once it is anchored at itself."""
-        return self._nearest(theta, known, self.gains * self.unanchored, self.room[: self.hard])[0]
+    def safe(self, theta: Array, known: Array) -> Array | None:
+        """Return the nearest θ that keeps the hard limits when anchored at itself, or None."""
+        best, _, found = self._nearest(theta, known, self.consistent_gains, self.room[: self.hard])
+        return best if found else None
 
     def _nearest(
         self, theta: Array, known: Array, gains: Array, room: Array
-    ) -> tuple[Array, list[int]]:
+    ) -> tuple[Array, list[int], bool]:
         """Return the nearest θ that keeps as many rows as `room` has, and the limits that bind.
 
         The set-point comes first, and the stage cost only breaks ties. So that this stays true far
@@ -151,14 +155,14 @@ class Target:
         open_ = slice(self._steady.felt, len(theta))
         for _ in range(RESTARTS):
             best, v, rows = self._projected(theta, known, gains, room)
-            if not v[open_].any():
+            if v is None or not v[open_].any():
                 break
             theta = theta + self.detour[:, open_] @ v[open_]
-        return best, sorted(set(self.limits[rows].tolist()))
+        return best, sorted(set(self.limits[rows].tolist())), v is not None
 
     def _projected(
         self, theta: Array, known: Array, gains: Array, room: Array
-    ) -> tuple[Array, Array, list[int]]:
+    ) -> tuple[Array, Array | None, list[int]]:
         nu, count, signals = len(theta), len(room), len(self._online.signals)
         sign, columns, gains, scale = (
             each[:count] for each in (self._sign, self._columns, gains, self._scale)
@@ -178,7 +182,7 @@ class Target:
             A, upper = np.vstack([A, cuts]), np.r_[upper, cuts @ v - excess[broken]]
             rows += broken.tolist()
             if (found := least_distance(A, upper)) is None:  # the plan's own rows still decide
-                return best, 0 * v, rows
+                return best, None, rows
             v, multipliers = found
             best = theta + self.detour @ v[:nu]
         return best, v, [row for row, y in zip(rows, multipliers, strict=False) if y > 0]
