@@ -44,7 +44,9 @@ def set_points(rig: Rig) -> list[Array]:
     """Return two steady states, on either side of the operating point and within the limits."""
     inputs, (low, high) = len(rig.names.inputs), rig.driver_range
     travel = np.minimum(rig.driver_point - low, high - rig.driver_point)[:inputs]
-    wide = np.where(cramped(rig), np.ptp(rig.output_range, axis=0) / 4, room(rig))
+    # Against a mismatch at one end of its bound, the model must go as far the other way.
+    wide = np.maximum(room(rig) - [model.bound for model in rig.models], room(rig) / 4)
+    wide = np.where(cramped(rig), np.ptp(rig.output_range, axis=0) / 4, wide)
     gains = rig.gains[:, :inputs] * travel / wide[:, None]
     # Of the input's moves that keep every integrator still, the one nearest to raising all else.
     still = np.eye(inputs) - np.linalg.pinv(gains[rig.integrating]) @ gains[rig.integrating]
