@@ -1,6 +1,6 @@
 """`rmpc design` and `rmpc simulate`, and the parts of them that `rmpc run` shares."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -154,7 +154,7 @@ def campaign_data(campaign: Campaign) -> dict[str, Any]:
             for a in campaign.approaches
         ],
         "swing": swing and {"name": swing.name, "size": swing.size, "with": swing.model_error},
-        "plain": {key: value for key, value in vars(campaign.plain).items() if key != "worst"},
+        "plain": asdict(campaign.plain),
         "step_seconds": {"median": times.median, "p99": times.p99, "worst": times.worst},
     }
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from rmpc.simulation.sequel import Contrast
 
 _MOST_SIGNALS = 3
+_STANDING = 0.01  # the interest of a plan that stands still, beside one that crosses a half-range
 _BY_W, _BY_DELTA = "#9fd4f2", "#f5d999"
 
 
@@ -64,13 +65,18 @@ def draw_ahead(ax: Axes, panel: Panel, run: Run, step: int, plan: Prediction) ->
 
 
 def telling_plan(contrast: Contrast) -> dict[int, Prediction]:
-    """Return by its step the plan whose tube presses most on the limits; none if none has width."""
+    """Return by its step the plan that moves and presses most on the limits, if any has a tube."""
     run, plans = contrast.run, contrast.predictions
     ranges = half_ranges(run.problem)
     wide = {k: plan for k, plan in plans.items() if (_widths(plan) > NO_WIDTH * ranges).any()}
     if not wide:
         return {}
-    step = max(wide, key=lambda k: (_nearness(run, wide[k]) * (_widths(wide[k]) / ranges)).sum())
+
+    def interest(k: int) -> float:
+        pressure = (_nearness(run, wide[k]) * _widths(wide[k]) / ranges).sum()
+        return float(pressure * (_STANDING + (np.ptp(wide[k].planned, axis=0) / ranges).mean()))
+
+    step = max(wide, key=interest)
     return {step: wide[step]}
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from rmpc.simulation.adversary import Scenario
@@ -50,8 +51,9 @@ class Sequel:
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"source": None}
 
-    def comparison(self) -> Comparison:
-        """Play the plain MPC."""
+    @cached_property
+    def compared(self) -> tuple[Comparison, Run | None]:
+        """How the plain MPC does, and the run in which it goes furthest past a limit, if any."""
         return compare(self.scenario.problem, self.samples)
 
     @one_thread

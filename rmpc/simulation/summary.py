@@ -138,10 +138,10 @@ class Campaign:
         steps = sum(self.outcomes.values())
         return None if self.interventions is None else self.interventions / steps
 
-    @cached_property
+    @property
     def plain(self) -> Comparison:
         """How a plain nominal MPC does in the first runs. They are played when first asked for."""
-        return self._sequel.comparison()
+        return self._sequel.compared[0]
 
     @cached_property
     def swing(self) -> Swing | None:
@@ -206,7 +206,7 @@ class Campaign:
         By default it is the one in which that MPC went furthest past a limit, or else `worst`.
         """
         if run not in self._contrasts:
-            broken = self.plain.worst if run is None and self.safe else None
+            broken = self._sequel.compared[1] if run is None and self.safe else None
             found = broken and self._sequel.contrast_to(broken)
             found = found or (self._sequel.contrast(run) if run else self.contrast(self.worst))
             self._contrasts[run] = found
@@ -224,6 +224,8 @@ class Campaign:
 def summarise(run: Run) -> Campaign:
     """Return the campaign of one run."""
     violations, exits, cost = run.violations, run.tube_exits, run.cost
+    # A filter has no aim of its own, and prices stand in for the operating point.
+    aims = run.wanted is None and bool(run.problem.references or not run.problem.priced)
     steps, slacks = run.slack.argmin(axis=0).tolist(), run.slack.min(axis=0).tolist()
     return Campaign(
         problem=run.problem,
@@ -245,8 +247,8 @@ def summarise(run: Run) -> Campaign:
         mean_bill=run.bill,
         interventions=None if run.intervened is None else sum(run.intervened),
         tracking_error=run.tracking_error,
-        missed_runs=int(run.wanted is None and missed_set_point(run)),
-        blocking=dict(Counter(name for names in run.blocking for name in names)),
+        missed_runs=int(aims and missed_set_point(run)),
+        blocking=dict(Counter(name for names in run.blocking * aims for name in names)),
         first=run,
         first_failure=run if violations or exits or INFEASIBLE in run.outcomes else None,
         first_swing=swing(run),

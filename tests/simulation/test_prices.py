@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 
 import rmpc
 from rmpc.report.performance import performance_lines
+from rmpc.report.results import campaign_verdict
 
 TARIFF = np.array([1, 3, 2, 0.5, 4, 6, 1, 5])
 STORE = rmpc.Problem(
@@ -49,6 +50,12 @@ def test_the_plain_mpc_pays_what_a_linear_program_does(money):
 
 def test_a_priced_loop_need_not_settle():
     assert rmpc.simulate(STORE, controller=Dithering, runs=1, steps=100).swing is None
+
+
+def test_the_battery_earns_what_a_plain_mpc_does_and_has_no_shortfall(designed):
+    campaign = rmpc.simulate(designed("battery"), runs=3)
+    assert campaign.mean_bill == pytest.approx(campaign.plain.bill, rel=0.02)
+    assert campaign_verdict(campaign) == "Every constraint held in 3 runs of 48 steps."
 
 
 def test_a_priced_problem_needs_prices():

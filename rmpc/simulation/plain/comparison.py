@@ -1,7 +1,7 @@
 """A campaign's first runs once more, with the plain MPC in place of the controller."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +41,6 @@ class Comparison:
         violations, violating_runs: Its steps past a hard limit, and the runs with such a step.
         tracking_error: Its largest distance from the set-point at the end of a run.
         bill, own_bill: With prices, its mean bill, and the controller's in the same runs.
-        worst: The run in which it went furthest past a limit, for that signal's swing; if any.
     """
 
     runs: int
@@ -51,7 +50,6 @@ class Comparison:
     tracking_error: float | None
     bill: float | None = None
     own_bill: float | None = None
-    worst: Run | None = field(default=None, compare=False, repr=False)
 
 
 def compared_runs(problem: Problem, steps: int) -> int:
@@ -61,8 +59,8 @@ def compared_runs(problem: Problem, steps: int) -> int:
 
 
 @one_thread
-def compare(problem: Problem, samples: Sequence[Sample]) -> Comparison:
-    """Play the plain MPC on the samples' scripts."""
+def compare(problem: Problem, samples: Sequence[Sample]) -> tuple[Comparison, Run | None]:
+    """Play the plain MPC on the samples' scripts. Return also its run furthest past a limit."""
     model, cost, noise, broken, errors = _model(problem), 0.0, 0.0, [], []
     worst, furthest, bills = None, 0.0, []
     for run in _play(model, [sample.script for sample in samples]):
@@ -86,8 +84,7 @@ def compare(problem: Problem, samples: Sequence[Sample]) -> Comparison:
         tracking_error=max(errors, default=None),
         bill=bill,
         own_bill=own_bill,
-        worst=worst,
-    )
+    ), worst
 
 
 @one_thread
