@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from rmpc.simulation.sequel import Contrast
 
 _MOST_SIGNALS = 3
-_STANDING = 0.01  # the interest of a plan that stands still, beside one that crosses a half-range
+_SLIGHT = 0.01  # of a signal's half-range: a motion that a plot hardly shows
 _BY_W, _BY_DELTA = "#9fd4f2", "#f5d999"
 
 
@@ -65,7 +65,7 @@ def draw_ahead(ax: Axes, panel: Panel, run: Run, step: int, plan: Prediction) ->
 
 
 def telling_plan(contrast: Contrast) -> dict[int, Prediction]:
-    """Return by its step the plan that moves and presses most on the limits, if any has a tube."""
+    """Return by its step a plan with a tube that moves, presses on the limits, and came true."""
     run, plans = contrast.run, contrast.predictions
     ranges = half_ranges(run.problem)
     wide = {k: plan for k, plan in plans.items() if (_widths(plan) > NO_WIDTH * ranges).any()}
@@ -73,8 +73,11 @@ def telling_plan(contrast: Contrast) -> dict[int, Prediction]:
         return {}
 
     def interest(k: int) -> float:
+        planned, true = wide[k].planned, run.values[k:-1]
         pressure = (_nearness(run, wide[k]) * _widths(wide[k]) / ranges).sum()
-        return float(pressure * (_STANDING + (np.ptp(wide[k].planned, axis=0) / ranges).mean()))
+        moves = (np.ptp(planned, axis=0) / ranges).mean()
+        strays = (np.abs(planned[: len(true)] - true[: len(planned)]) / ranges).mean()
+        return float(pressure * (_SLIGHT + moves) / (_SLIGHT + strays) ** 2)
 
     step = max(wide, key=interest)
     return {step: wide[step]}
