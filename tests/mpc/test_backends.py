@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import rmpc
+from rmpc.mpc.backends import daqp
 from rmpc.mpc.backends.registry import backend_for
 
 SOLVERS = ["daqp", "osqp", "casadi", "clarabel"]
@@ -41,6 +42,15 @@ def test_both_conic_back_ends_give_the_same_inputs(designed):
     assert inputs(design, "casadi") == pytest.approx(inputs(design, "clarabel"), abs=1e-3)
     with pytest.raises(rmpc.InputError, match="only quadratic programs"):
         design.controller("osqp")
+
+
+@pytest.mark.parametrize(("name", "changes"), [("polytopic", {}), ("flexible_mass", {"K": None})])
+def test_the_interior_point_method_gives_clarabel_s_inputs(designed, monkeypatch, name, changes):
+    design = designed(name, tube="conic", **changes)
+    expected = inputs(design, "clarabel", 4)
+    monkeypatch.setattr(daqp, "solve_by_sqp", lambda *_: None)
+    monkeypatch.setattr(backend_for("clarabel", True), "solve", crash)
+    assert inputs(design, "daqp", 4) == pytest.approx(expected, abs=1e-3)
 
 
 def test_the_first_input_is_that_of_a_handwritten_tube_mpc(designed):

@@ -45,7 +45,7 @@ class ConicRows:
     """
 
     def __init__(self, cost: Cost, now: StepData, free: Plan) -> None:
-        self._cost, self._now, online = cost, now, cost.online
+        self._cost, self._now, self.online = cost, now, (online := cost.online)
         self.count = count = online.widths.squares.shape[1]
         q_size = np.tile(online.sizes[len(online.signals) :], online.steps + 1)
         self._unit = np.r_[q_size, np.ones(len(online.groups)), q_size[:count], 1.0]
@@ -71,7 +71,7 @@ class ConicRows:
 
     def plan(self, x: Array, split: Array) -> Plan:
         """Return the plan at a point. Where q̄ is not `split`, b is all of it."""
-        online, now = self._cost.online, self._now
+        online, now = self.online, self._now
         nu = as_reset(x[self.nu]) if online.resets else 1.0
         xi = now.free + nu * now.by_reset
         xi[online.prediction.decisions] += self._cost.directions(now.metric) @ x[self._v]
@@ -79,29 +79,32 @@ class ConicRows:
         most = np.where(split, x[self.b].clip(0) * self._unit[self.b], np.inf)
         return online.plan(Proposal(xi, nu, np.clip(planned, -most, most)), now)
 
-    def tangents(self, x: Array, rows: Array, excess: Array, prices: Array) -> tuple[Cuts, Array]:
-        """Return these rows' tangents at x, and the curvature of their sum with these prices."""
-        online, history = self._cost.online, self._now.history
+    def parts(self, rows: Array) -> tuple[Array, Array]:
+        """Return A and h: each of these rows is A x + ‖√h·(b, ν)‖ and a constant."""
+        online, history = self.online, self._now.history
         limits, at = rows % len(online.limits), online.width_index.take(rows)
         (step, signal), scale = np.divmod(at, online.limited), online.scale[limits, None]
         assert history.energy is not None
-        # A root is ‖√h·(b, ν)‖. At its tip every slope is a tangent's, and that along q̄ is of use.
         h = np.column_stack([online.widths.squares[at], history.energy[step, signal]])
-        h, inside = h * (self._unit[self.rooted] / scale) ** 2, x[self.rooted]
-        along = inside + TIP * np.append(x[: self.count], 1.0)
-        root = np.sqrt(h @ along**2) + 1e-300
-        slope = h * along / root[:, None]
         A = online.sign[limits, None] * self._y[online.z_index.take(rows)]
         A[:, self.a] = online.widths.linear[at] * self._unit[self.a]
         A[:, self.nu] += history.total[step, signal]
-        A /= scale
+        return A / scale, h * (self._unit[self.rooted] / scale) ** 2
+
+    def tangents(self, x: Array, rows: Array, excess: Array, prices: Array) -> tuple[Cuts, Array]:
+        """Return these rows' tangents at x, and the curvature of their sum with these prices."""
+        (A, h), inside = self.parts(rows), x[self.rooted]
+        # At the tip of a root every slope is a tangent's, and that along q̄ is of use.
+        along = inside + TIP * np.append(x[: self.count], 1.0)
+        root = np.sqrt(h @ along**2) + 1e-300
+        slope = h * along / root[:, None]
         A[:, self.rooted] += slope
         upper = A @ x - (excess - np.sqrt(h @ inside**2) + slope @ inside)
         weights = prices / np.maximum(root, _LEAST_ROOT)
         return Cuts(A, upper, rows), np.diag(weights @ h) - slope.T @ (weights[:, None] * slope)
 
     def _set_fixed_rows(self) -> None:
-        online, soft, now, y = self._cost.online, self._cost.soft, self._now, self._y
+        online, soft, now, y = self.online, self._cost.soft, self._now, self._y
         # The entries of y whose size some variables must cover, and the first of those.
         covered, sizes = np.concatenate([online.q_index, *online.groups]), len(online.q_index)
         alphas = (np.full(len(group), sizes + g) for g, group in enumerate(online.groups))

@@ -5,12 +5,15 @@ from time import perf_counter
 import daqp
 import numpy as np
 
+from rmpc.mpc.backends.conic_rows import ConicRows
 from rmpc.mpc.backends.cutting import TOLERANCE, CuttingPlanes
+from rmpc.mpc.backends.interior import MOST_VARIABLES, solve_by_interior_point
 from rmpc.mpc.backends.least_squares import by_least_squares
 from rmpc.mpc.backends.sqp import solve_by_sqp
 from rmpc.mpc.limits.check import Plan, Proposal, StepData
 from rmpc.support.arrays import Array
 
+_FEW_SPLIT = 12  # entries of q̄; with more, the interior-point method is faster than SQP
 _STUCK = (-2, -4)  # DAQP's flags for cycling and for its limit on iterations
 
 
@@ -23,7 +26,11 @@ class Daqp(CuttingPlanes):
         if not self.cost.online.widths.conic:
             return super().solve(now, target, guesses)
         deadline = perf_counter() + (self.time_limit or np.inf)
-        found = solve_by_sqp(self.cost, now, target, guesses, deadline)
+        rows, start = ConicRows(self.cost, now, guesses[0]), guesses[-1]
+        small = rows.size <= MOST_VARIABLES
+        found = solve_by_sqp(rows, target, start, deadline, _FEW_SPLIT if small else rows.count)
+        if found is None and small:
+            found = solve_by_interior_point(rows, target, start, deadline)
         if found is None and len(guesses) > 1 and not self.time_limit:
             from rmpc.mpc.backends.clarabel import Clarabel
 

@@ -5,20 +5,15 @@ multipliers, into the cost. Tangents that have bound stay, which settles the row
 zero. At most steps a = 0 is best. Only the others are *split*: the rest need no variables.
 """
 
-from __future__ import annotations
-
 from time import perf_counter
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import daqp
 import numpy as np
 
 from rmpc.mpc.backends.conic_rows import TIP, ConicRows, Cuts
-from rmpc.mpc.limits.check import BACK_OFF, Plan, Proposal, StepData
+from rmpc.mpc.limits.check import BACK_OFF, Plan, Proposal
 from rmpc.support.arrays import Array
-
-if TYPE_CHECKING:
-    from rmpc.mpc.cost.objective import Cost
 
 _TOLERANCE = BACK_OFF / 500  # of a row's scale
 _ROUNDS = 60
@@ -51,10 +46,13 @@ class _Qp(NamedTuple):
 
 
 def solve_by_sqp(
-    cost: Cost, now: StepData, target: Array, guesses: list[Plan], deadline: float
+    rows: ConicRows, target: Array, plan: Plan, deadline: float, most_split: int
 ) -> Proposal | None:
-    """Return the best plan whose rows stay below `target`, or None if the rounds fail."""
-    online, plan, rows = cost.online, guesses[-1], ConicRows(cost, now, guesses[0])
+    """Return the best plan whose rows stay below `target`, from a first guess.
+
+    Return None if the rounds fail, or would split more than so many entries.
+    """
+    online = rows.online
     multipliers: Array = np.zeros(target.shape)
     first = 0
     if isinstance(plan.warm_start, Multipliers):
@@ -73,6 +71,8 @@ def solve_by_sqp(
         new, curvature = rows.tangents(x, near, excess.take(near), multipliers.take(near))
         slope = multipliers.take(near) @ new.A
         split |= slope[: rows.count] < slope[rows.b]
+        if split.sum() > most_split:
+            return None
         value = max(float(rows.weights @ x**2), max(excess.max(), 0.0) ** 2) + _SETTLED
         qp = _Qp(
             x,
@@ -82,10 +82,12 @@ def solve_by_sqp(
             value * _DAMPING[min(turn, len(_DAMPING) - 1)],
             np.concatenate([active, 0 * kept.rows, multipliers.take(near) > 0]),
         )
-        while (found := _solve(rows, qp, split, online.resets)) is None and not split.all():
+        while (found := _solve(rows, qp, split, online.resets)) is None:
+            if split.sum() >= min(most_split, rows.count):
+                return None
             large = np.abs(planned) > _LARGE * np.abs(planned).max()
             split |= large if (large & ~split).any() else True
-        if found is None or perf_counter() > deadline:
+        if perf_counter() > deadline:
             return None
 
         others, prices = found[1][: len(active)], found[1][len(active) :]
