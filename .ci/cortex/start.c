@@ -1,4 +1,4 @@
-/* Runs a generated self-test on a bare Cortex-M7, and reports to QEMU by semihosting. */
+/* Runs a generated self-test on a bare Cortex-M, and reports to QEMU by semihosting. */
 
 #include <stdint.h>
 
@@ -6,6 +6,9 @@
 
 #define UNTOUCHED 0xA5A5A5A5u
 #define CPACR (*(volatile uint32_t *)0xE000ED88u)
+#define TIMER ((volatile uint32_t *)0x40000000u)
+#define PER_TICK 40 /* instructions: the board's timer has 25 MHz, and QEMU runs one each ns */
+enum { CONTROL, VALUE, RELOAD };
 enum { WRITE = 0x04, EXIT = 0x18, FINISHED = 0x20026, FAILED = 0x20023 };
 
 extern uint32_t stack_bottom[], stack_top[], data_image[], data_start[], data_end[], bss_end[];
@@ -13,6 +16,20 @@ int rmpc_selftest(rmpc_state *s);
 void start(void);
 
 rmpc_state state;
+static uint32_t steps, ticks, most_ticks;
+
+/* The linker puts this in the place of rmpc_step, whose signals may be of either precision. */
+int __real_rmpc_step(rmpc_state *s, const void *y, const void *reference, const void *d, void *u);
+int __wrap_rmpc_step(rmpc_state *s, const void *y, const void *reference, const void *d, void *u)
+{
+    const uint32_t before = TIMER[VALUE];
+    const int outcome = __real_rmpc_step(s, y, reference, d, u);
+    const uint32_t taken = before - TIMER[VALUE];
+    steps++;
+    ticks += taken;
+    if (taken > most_ticks) most_ticks = taken;
+    return outcome;
+}
 
 static void tell_host(uint32_t operation, uintptr_t argument)
 {
@@ -30,7 +47,7 @@ static void print_number(uint32_t value)
     tell_host(WRITE, (uintptr_t)text);
 }
 
-/* Prints the bytes of stack that the self-test has used. */
+/* Prints the bytes of stack that the test has used, and a step's mean and most instructions. */
 void start(void)
 {
     volatile uint32_t *word, *frame = __builtin_frame_address(0);
@@ -40,9 +57,13 @@ void start(void)
         *word = word < data_end ? data_image[word - data_start] : 0;
     }
     for (word = stack_bottom; word < frame - 16; word++) *word = UNTOUCHED;
+    TIMER[RELOAD] = TIMER[VALUE] = UINT32_MAX;
+    TIMER[CONTROL] = 1;
     const int failed = rmpc_selftest(&state);
     for (word = stack_bottom; *word == UNTOUCHED; word++) {}
     print_number((uint32_t)(stack_top - word) * sizeof *word);
+    print_number(ticks / steps * PER_TICK);
+    print_number(most_ticks * PER_TICK);
     tell_host(EXIT, failed || word == stack_bottom ? FAILED : FINISHED);
 }
 
