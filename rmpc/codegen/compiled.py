@@ -47,10 +47,10 @@ class CompiledController(Controller):
             )
         require_compiler()
         super().__init__(design)
-        self._solver, self._source = "c", generate(self._tables, precision=precision)
-        if self._source.single:
-            self._tables = self._source.single.tables
-        self._bind(np.zeros((), self._source.layout))
+        self._solver, self.source = "c", generate(self._tables, precision=precision)
+        if self.source.single:
+            self._tables = self.source.single.tables
+        self._bind(np.zeros((), self.source.layout))
         self.reset()
 
     @property
@@ -105,15 +105,15 @@ class CompiledController(Controller):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._bind(np.frombuffer(state["_memory"], self._source.layout).reshape(()).copy())
+        self._bind(np.frombuffer(state["_memory"], self.source.layout).reshape(()).copy())
 
     def _bind(self, memory: np.ndarray) -> None:
         """Load the code, and prepare its arguments once: converting them costs more than a step."""
-        self._memory, self._library, size = memory, load(self._source), self._source.sizes
+        self._memory, self._library, size = memory, load(self.source), self.source.sizes
         self._library.rmpc_state_size.restype = ctypes.c_size_t
         if self._library.rmpc_state_size() != memory.nbytes:
             raise RmpcError("The C compiler lays out the controller's state in an unknown way.")
-        real = self._source.real
+        real = self.source.real
         self._y, self._r, self._u = (np.zeros(size[f"RMPC_N{key}"], real) for key in "YRU")
         self._d = np.zeros((size["RMPC_ND_ROWS"], size["RMPC_ND"]), real)
         self._r_pointer, self._d_pointer = _pointer(self._r), _pointer(self._d)
@@ -125,7 +125,7 @@ class CompiledController(Controller):
     def _rest(self) -> None:
         signals, last = self._tables.signals, self._state.last_input + self._tables.signals.u_op
         estimate = self._state.estimate.x[: len(signals.x_op)] + signals.x_op
-        given = [each.astype(self._source.real) for each in (estimate, last)]
+        given = [each.astype(self.source.real) for each in (estimate, last)]
         self._library.rmpc_reset(self._plain[0], *map(_pointer, given))
         # Unlike C, Python also takes an estimate of a weight's states.
         self._memory["estimate"][signals.physical :] = self._state.estimate.x[signals.physical :]

@@ -113,7 +113,8 @@ def write_cost(out: Writer, tables: Tables) -> None:
         move_by_gradient=cost.prices.by_gradient,
         tracked=target.tracked,
         detour=target.detour,
-        lqr_cost=online.lqr.P,
+        costate_by_theta=online.lqr.P @ steady.by_theta,
+        costate_by_d=online.lqr.P @ steady.by_drift @ G.Bd,
         lqr_loop=steady.Phi,
     )
     out.comment("The known response to a measured disturbance")

@@ -27,7 +27,7 @@ _PARTS = (
     "algebra", "tables", "factors", "projection", "prediction", "anchors", "verdict", "check",
     "screen", "variables", "cuts", "pool", "planner", "goal", "target", "linearisation", "prices",
     "filter", "objective", "progress", "tube", "nonlinear", "signals", "estimator", "approach",
-    "step", "controller",
+    "ranges", "step", "controller",
 )  # fmt: skip
 """The templates of the one C file. Each uses only those before it."""
 
@@ -37,7 +37,7 @@ _IN_DOUBLE = {
     "SINGLE": (False, "float stands for double"),
     "LEEWAY": (0.0, "by which a plan may pass what the solver was asked for"),
 }
-_CODE_BYTES = 18_000  # of the templates, compiled with -O2 for a Cortex-M7; .ci/run checks it
+_CODE_BYTES = 27_000  # of the templates, compiled with -O2 for a Cortex-M7; .ci/run checks it
 
 _STANDARD_HEADERS = """
     assert complex ctype errno fenv float inttypes iso646 limits locale math setjmp signal stdalign
@@ -120,10 +120,9 @@ def generate(tables: Tables, prefix: str = "rmpc", precision: str = "double") ->
     public, private = sizes.interface(tables, tubes), sizes.sizes(tables, tubes)
     values = {name: int(value) for name, (value, _) in (public | private).items()}
     written = _tables(tables, tubes, single)
-    needs: dict[str, object] = dict.fromkeys(
-        ("anchors", "linearisation", "nonlinear"), tables.model
-    )
-    parts = [name for name in _PARTS if (needs | {"approach": tables.approach}).get(name, True)]
+    needs: dict[str, object] = {"approach": tables.approach, "ranges": single}
+    needs |= dict.fromkeys(("anchors", "linearisation", "nonlinear"), tables.model)
+    parts = [name for name in _PARTS if needs.get(name, True)]
     caps = [
         f"#ifndef {name}\n{defines({name: cap})}\n#endif"
         for name, cap in sizes.caps(values["RMPC_NV"]).items()

@@ -53,7 +53,6 @@ class TubeTables:
         group_start = np.cumsum([0, *map(len, online.groups)])
         vectors = {
             "first_history": np.concatenate(history),
-            "F": terminal.F[by_group],
             "q_support": widths.support[len(widths.support) - self.excited :],
             "negligible": law.negligible,
             "screen": law.planner.screen.gains,
@@ -62,6 +61,7 @@ class TubeTables:
         # Without an initial error, one table of zeros serves for both.
         vectors["first_disturbed"] = np.concatenate([*disturbed, []] if start.any() else history)
         matrices = {
+            "F": terminal.F[by_group],
             "turn": terminal.K - online.lqr.K,
             **{f"feedback_{key}": getattr(law.feedback, key) for key in "ABCD"},
             "watch": law.watch,

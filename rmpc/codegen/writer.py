@@ -2,17 +2,21 @@
 
 import re
 import textwrap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from rmpc.model.sets import slices
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError
 
 _WIDTH = 100
 _TYPES = {"double": "f8", "int": "i4", "unsigned short": "u2", "unsigned char": "u1"}
+_LONG = 32  # terms; from there on a loop is faster than the terms written out, and far shorter
 _WORD = 4  # bytes of a pointer or an int on a microcontroller
 _BYTES_PER_TERM = 12  # of a product written out, but for its number: loads, a multiply and an add
 
@@ -65,7 +69,9 @@ class Writer:
             return "{0, NULL, NULL, NULL}"
         rows = sparse.csr_matrix(matrix)
         start = self.shared(f"{name}_start", rows.indptr, "int")
-        column = self.shared(f"{name}_column", rows.indices, "unsigned short")
+        column = "NULL"
+        if rows.nnz < matrix.size:
+            column = self.shared(f"{name}_column", rows.indices, "unsigned short")
         return f"{{{len(matrix)}, {start}, {column}, {self.shared(f'{name}_value', rows.data)}}}"
 
     def matrices(self, **matrices: Array | None) -> None:
@@ -105,24 +111,58 @@ class Writer:
         matrix: Array,
         offset: Array | float = 0.0,
     ) -> None:
-        """Define outputs = matrix·inputs + offset term by term, so that zeros cost nothing."""
-        sources = [f"{key}[{i}]" for key, size in inputs.items() for i in range(size)]
-        targets = [f"{key}[{i}]" for key, size in outputs.items() for i in range(size)]
+        """Define outputs = matrix·inputs + offset term by term, so that zeros cost nothing.
+
+        Long rows and columns become tables, and a long shift, such as a dead time's, a loop.
+        """
+        sources = [(key, i) for key, size in inputs.items() for i in range(size)]
+        targets = [(key, i) for key, size in outputs.items() for i in range(size)]
+        matrix, constants = matrix.copy(), offset + np.zeros(len(matrix))
+        later = [
+            "    {}[{}] += dot({}, {}, {});".format(*targets[row], table, key, inputs[key])
+            for row, key, table in self._long_rows(f"{name}_row", matrix, inputs)
+        ] + [
+            "    add_scaled({}, {}[{}], {}, {});".format(key, *sources[row], table, outputs[key])
+            for row, key, table in self._long_rows(f"{name}_column", matrix.T, outputs)
+        ]
         lines = []
-        for target, row in zip(targets, np.c_[matrix, offset + np.zeros(len(matrix))], strict=True):
-            terms = [_term(a, x) for a, x in zip(row.tolist(), [*sources, ""], strict=True) if a]
-            self.size += (_BYTES_PER_TERM + self._real) * len(terms)
-            total = " ".join(terms).removeprefix("+\0") or "0"
-            lines.append(_wrapped(f"{target} = {total};", 4, 8).replace("\0", " "))
+        for shift, run in groupby(
+            range(len(matrix)), partial(_shift, matrix, constants, sources, targets)
+        ):
+            rows = list(run)
+            if shift and len(rows) > _LONG:
+                (to, first), (source, by) = targets[rows[0]], shift[1:]
+                lines.append(f"    copy({to} + {first}, {source} + {first + by}, {len(rows)});")
+                continue
+            for row in rows:
+                factors = zip(matrix[row].tolist(), sources, strict=True)
+                terms = [_term(a, "{}[{}]".format(*source)) for a, source in factors if a]
+                terms += [_term(float(constants[row]), "")] * bool(constants[row])
+                self.size += (_BYTES_PER_TERM + self._real) * len(terms)
+                total = " ".join(terms).removeprefix("+\0") or "0"
+                line = "{}[{}] = {};".format(*targets[row], total)
+                lines.append(_wrapped(line, 4, 8).replace("\0", " "))
+        lines += later
         body = "\n".join(lines)
         unused = "".join(
-            f"    (void){key};\n" for key in (*inputs, *outputs) if f"{key}[" not in body
+            f"    (void){key};\n"
+            for key in (*inputs, *outputs)
+            if not re.search(rf"\b{key}\b", body)
         )
         parameters = [f"const double *restrict {key}" for key in inputs]
         parameters += [f"double *restrict {key}" for key in outputs]
         head = ", ".join(each.replace(" ", "\0") for each in parameters)
         head = _wrapped(f"static inline void {name}({head})", 0, 4).replace("\0", " ")
         self._parts.append(f"{head}\n{{\n{unused}{body}\n}}\n")
+
+    def _long_rows(
+        self, name: str, matrix: Array, blocks: Mapping[str, int]
+    ) -> Iterator[tuple[int, str, str]]:
+        """Move each long part of a row from the matrix to a table. Yield row, block and table."""
+        for key, at in zip(blocks, slices(blocks.values()), strict=True):
+            for row in np.flatnonzero(np.count_nonzero(matrix[:, at], axis=1) > _LONG):
+                yield row, key, self.shared(f"{name}{row}_{key}", matrix[row, at])
+                matrix[row, at] = 0
 
     def _entries(self, name: str, values: Any, kind: str = "double") -> np.ndarray:
         flat = np.ravel(values) if np.size(values) else np.zeros(1)
@@ -164,6 +204,21 @@ def defines(values: Mapping[str, tuple[Any, str]]) -> str:
     lines = [(f"#define {name} {number(value)}", note) for name, (value, note) in values.items()]
     width = max(len(line) for line, _ in lines)
     return "\n".join(f"{line:{width}} /* {note} */" for line, note in lines)
+
+
+def _shift(
+    matrix: Array,
+    constants: Array,
+    sources: list[tuple[str, int]],
+    targets: list[tuple[str, int]],
+    row: int,
+) -> tuple[str, str, int] | None:
+    """If a row only copies an entry, return to what from what, and how far back it moves."""
+    (found,) = matrix[row].nonzero()
+    if len(found) != 1 or matrix[row, found[0]] != 1 or constants[row]:
+        return None
+    (source, i), (target, j) = sources[found[0]], targets[row]
+    return target, source, i - j
 
 
 def _term(factor: float, source: str) -> str:

@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rmpc.codegen.precision.formulas import known_input
 from rmpc.mpc.cost.filter import input_ranges
+from rmpc.mpc.limits.anchors import closed_with_center
 from rmpc.mpc.tables import Tables
 from rmpc.mpc.tube import TubeLaw
+from rmpc.standard.slopes.terms import Terms
 from rmpc.support.arrays import Array
 
 UNIT = 2.0**-24
@@ -106,14 +109,22 @@ class _Tube:
         past_q = np.abs(tables.signals.past_q(np.diag(ranges.u))).sum(axis=1)
         self.size = np.abs(np.c_[C * ranges.x, D * ranges.u, constant]).sum(axis=1)
         self.size[len(signals) :] += past_q
-        given = ranges.x, ranges.offset, one
-        self._step = rounded(np.c_[G.A + G.Bu @ K, G.Bu, nominal.drift], *given)
-        self._output = rounded(np.c_[C + D @ K, D, constant], *given) + 3 * UNIT * self.size
+        model = np.c_[G.A + G.Bu @ K, G.Bu, nominal.drift]
+        self._step, self._direct = rounded(model, ranges.x, ranges.offset, one), 0 * self.size
+        self._planned_x, self._planned_step = ranges.x, self._step.copy()
+        self._push, self._pushed = np.zeros(G.nx), 0
+        if tables.form.terms:
+            self._add_anchors(tables.form.terms, model)
+        self._output = rounded(np.c_[C + D @ K, D, constant], self._planned_x, ranges.offset, one)
+        self._output += 3 * UNIT * self.size + self._direct
         steady = law.cost.steady
         x_s = np.c_[steady.by_theta, steady.by_drift @ nominal.drift]
-        self._steady_x = rounded(x_s, ranges.offset, one) + 2 * UNIT * ranges.x
+        self._steady_x = rounded(x_s, ranges.offset, one) + 2 * UNIT * self._planned_x
         y_s = (C + D @ K) @ x_s + np.c_[D, constant]
         self._steady_y = rounded(y_s, ranges.offset, one, more=2)
+        self._steady_x += rounded(steady.by_drift, self._push, more=self._pushed)
+        self._steady_y += rounded((C + D @ K) @ steady.by_drift, self._push, more=self._pushed)
+        self._steady_y += self._direct
         self._by_d, self._input = np.zeros(G.nx), rounded(K, ranges.x, more=1)
         if known := law.known:
             state = np.r_[ranges.x, np.tile(known.half_widths, known.preview + 1)]
@@ -150,22 +161,22 @@ class _Tube:
         outputs = np.pad(self._C, [(0, 0), (0, len(xi))]) + self._D @ input_by_state
         on_u += np.abs(F.D) @ on_y
         pushes = np.r_[on_x + np.abs(G.Bu) @ on_u, on_xi + np.abs(F.B) @ on_y]
-        return response_sum(outputs, closed) @ pushes + np.abs(self._D) @ on_u
+        return response_sum(outputs, closed) @ pushes + np.abs(self._D) @ on_u + self._direct
 
     def signals(self) -> Array:
         """Return the error of a predicted signal, with that of its bound past the plan's end."""
         G, K, ranges, terminal = self._G, self._K, self._ranges, self._law.online.tube.terminal
         turn, count = terminal.K - K, len(self._C)
         offset = UNIT * ranges.offset
-        offset += rounded(turn, 2 * ranges.x, more=1) + np.abs(turn) @ self._steady_x
-        push = self._step + np.abs(G.Bu) @ offset
+        offset += rounded(turn, 2 * self._planned_x, more=1) + np.abs(turn) @ self._steady_x
+        push = self._planned_step + np.abs(G.Bu) @ offset
         rows = self._C + self._D @ terminal.K
         late = response_sum(rows, G.A + G.Bu @ terminal.K) @ push
         if turn.any():
             late += self._carried_over(rows, push)
             early = response_sum(self._C + self._D @ K, G.A + G.Bu @ K) @ push
             late = np.maximum(late, early)
-        alpha = rounded(terminal.F, 2 * ranges.x) + np.abs(terminal.F) @ self._steady_x
+        alpha = rounded(terminal.F, 2 * self._planned_x) + np.abs(terminal.F) @ self._steady_x
         groups = np.array(terminal.groups or (0,) * len(alpha))
         by_group = [alpha[groups == group].max() for group in np.unique(groups)]
         past_end = self._steady_y + terminal.support.reshape(count, -1) @ by_group
@@ -187,6 +198,23 @@ class _Tube:
                 found[i] += UNIT * (gains.shape[1] / 4 + G.nq + 12) * most
                 found[i] += gains[online.column[bound.signal], : G.nx] @ self._steady_x
         return found
+
+    def _add_anchors(self, terms: Terms, model: Array) -> None:
+        """Add the errors of a. A plan is the response to it plus the rest, each rounded."""
+        G, ranges, (size, error) = self._G, self._ranges, known_input(terms)
+        to_state, z, q = closed_with_center(self._law.online)
+        signals = [bound.signal for bound in self._bounds]
+        direct = np.vstack([*(z[i] if kind == "z" else 0 * size for kind, i in signals), q])
+        self.size += np.abs(direct) @ size
+        self._direct = UNIT * np.abs(direct) @ error + rounded(direct, size, more=3)
+        made = UNIT * ranges.x + rounded(to_state, size, more=1)
+        self._step = self._step + made + UNIT * np.abs(to_state) @ error
+        self._push, self._pushed = np.abs(to_state) @ size, len(size) + 2
+        response = response_sum(np.eye(G.nx), model[:, : G.nx]) @ self._push
+        self._planned_x = ranges.x + 2 * response
+        self._planned_step = made + rounded(
+            model, self._planned_x, ranges.offset, np.full(1, 3), more=2
+        )
 
     def _carried_over(self, rows: Array, push: Array) -> Array:
         """Bound what the errors up to the horizon add to these rows under the terminal feedback."""

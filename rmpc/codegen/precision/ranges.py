@@ -12,11 +12,12 @@ from rmpc.mpc.controller import Controller
 from rmpc.mpc.tables import Tables
 from rmpc.support.arrays import Array
 
-WIDTHS = (10, 3, 1, 0.3, 0.1, 0.03, 0.01)
-"""The ranges on offer, in typical sizes of the signals."""
+WIDTHS = ((12, 10), (5, 3), (3, 1), (2.3, 0.3), (2, 0.1), (2, 0.03), (2, 0.01))
+"""The ranges on offer: at least so many times the peaks, and so many typical sizes."""
+
+LAST_RESORT = (1.3, 0.01)
 
 _RUNS, _MOST_STEPS = 4, 300
-_PAST_PEAKS = 2  # times the peaks of the problem's own runs: the least range
 _PAST_LIMITS = 1.25  # a plan keeps the limits, and a measurement may be a little off
 
 
@@ -30,17 +31,23 @@ class Peaks(Controller):
         self._peaks = Ranges(*map(np.zeros, sizes))
         rehearse(design, self, _RUNS, min(design.problem.steps, _MOST_STEPS))
 
-    def step(self, x: Any, reference: Any = None, d: Any = None, **more: Any) -> Array:
+    def step(
+        self, x: Any, reference: Any = None, d: Any = None, *, price: Any = None, wanted: Any = None
+    ) -> Array:
         y = self._tables.signals.measurement(x, self._state.carried)
-        u, state = super().step(x, reference, d, **more), self._state
+        u, state = super().step(x, reference, d, price=price, wanted=wanted), self._state
         if state.followed and state.nominal:
             law, xi = self._tables.tube(state.tube), state.followed.plan.xi
             G, nx = law.online.prediction, self._tables.form.plant.nx
-            planned, theta = (G.x @ xi).reshape(-1, nx), xi[G.theta]
+            planned, theta = G.course(self._tables.nominal, xi), xi[G.theta]
             known = state.followed.known[:nx] if law.known else 0 * planned[0]
+            inputs, rest = (G.u @ xi).reshape(-1, len(u)), G.steady[:nx] @ xi
+            if anchored := state.followed.now.anchored:
+                planned, inputs = planned + anchored.x, inputs + anchored.u[:-1]
+                rest += anchored.x_s
             seen = Ranges(
-                np.vstack([planned, G.steady[:nx] @ xi, known]),
-                np.vstack([(G.u @ xi).reshape(-1, len(u)), state.last_input]),
+                np.vstack([planned, rest, known]),
+                np.vstack([inputs, state.last_input]),
                 np.vstack([xi[G.moves].reshape(-1, len(u)) + theta, theta]),
                 y[None],
                 (y - law.C @ (planned[0] + known))[None],
@@ -50,10 +57,10 @@ class Peaks(Controller):
                 np.maximum(peak, np.abs(values).max(axis=0), out=peak)
         return u
 
-    def ranges(self, width: float) -> Ranges:
-        """Return ranges well beyond the peaks, and at least so many typical sizes wide."""
+    def ranges(self, times: float, width: float) -> Ranges:
+        """Return the ranges for one of `WIDTHS`."""
         tables, signals, law = self._tables, self._tables.signals, self._tables.tube(0)
-        least = Ranges(*((_PAST_PEAKS + width) * peak for peak in self._peaks))
+        least = Ranges(*(times * peak for peak in self._peaks))
         x_size, u_size = (width * size for size in tables.nominal.sizes)
         x = np.minimum(np.maximum(least.x, x_size), _reach(tables, "x", len(x_size)))
         u = np.minimum(np.maximum(least.u, u_size), _reach(tables, "u", len(u_size)))
@@ -61,7 +68,7 @@ class Peaks(Controller):
             A, B = signals.carried_A, signals.carried_B
             held = response_sum(np.eye(len(A)), A) @ np.abs(B) @ u
             x[signals.physical :] = np.where(held > 0, held, x[signals.physical :])
-        y = np.maximum(np.abs(law.C) @ x, _PAST_PEAKS * self._peaks.y)
+        y = np.maximum(np.abs(law.C) @ x, _PAST_LIMITS * self._peaks.y)
         error = np.maximum(2 * least.error, y * min(0.1 + width, 2))
         observer = x[: len(least.feedback)] if tables.form.feedback is None else 0.0
         feedback = np.maximum(2 * least.feedback, observer * min(0.1 + width, 2))

@@ -7,7 +7,7 @@ import numpy as np
 
 from rmpc.certify.records.design import SignalBound
 from rmpc.codegen.precision.bound import SAME_INPUT, UNIT, errors
-from rmpc.codegen.precision.ranges import WIDTHS, Peaks
+from rmpc.codegen.precision.ranges import LAST_RESORT, WIDTHS, Peaks
 from rmpc.codegen.sizes import Macros
 from rmpc.model.constraints import Limit, Signal
 from rmpc.mpc.tables import Tables
@@ -44,17 +44,17 @@ class Single:
         design, peaks = tables.design, Peaks(tables.design)
         laws = [tables.tube(i) for i in range(len(design.tubes))]
 
-        def margins_for(width: float) -> list[Array]:
-            self.ranges, self.shares, self.drift = peaks.ranges(width), dict[str, float](), 0.0
+        def margins_for(width: tuple[float, float]) -> list[Array]:
+            self.ranges, self.shares, self.drift = peaks.ranges(*width), dict[str, float](), 0.0
             return [self._margins(tables, law) for law in laws]
 
         margins_for(WIDTHS[-1])
-        self._refuse_too_much(tables)
         budget = np.clip(_DEARER * self.share, _CHEAP, MOST)
-        for width in WIDTHS:
+        for width in (*WIDTHS, LAST_RESORT):
             margins = margins_for(width)
             if self.share <= budget:
                 break
+        self._refuse_too_much(tables)
         tubes = tuple(
             replace(tube, signals=tuple(map(_widened, tube.signals, more)))
             for tube, more in zip(design.tubes, margins, strict=True)
@@ -83,6 +83,7 @@ class Single:
             "COST_TOLERANCE": (1e-3, "of a plan's cost"),
             "COST_FLOOR": (1e-6, "no smaller cost counts"),
             "TARGET_TOLERANCE": (0.2, "of INTERIOR"),
+            "CONVERGED": (1e-5, "of a typical size: an iteration that changes less is the last"),
             "STILL": (1e-3, "an input that turns by less is at rest"),
             "MOVED": (1e-2, "an input that leaves its rest by this is disturbed"),
         }

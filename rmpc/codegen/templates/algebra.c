@@ -12,7 +12,8 @@ typedef char compile_without_fsingle_precision_constant[sizeof(0.1) == sizeof(do
 
 #define FOR(i, count) for (int i = 0; i < (count); i++)
 
-/* The entries of row i lie from start[i] up to start[i + 1]. A zero matrix has no rows. */
+/* The entries of row i lie from start[i] up to start[i + 1]. A zero matrix has no rows, and a
+ * full one no `column`. */
 typedef struct {
     int rows;
     const int *start;
@@ -81,6 +82,7 @@ static inline double row_times(const sparse *M, int row, const double *x)
 {
     double sum = 0;
     if (!M->rows) return 0;
+    if (!M->column) return dot(M->value + M->start[row], x, M->start[1]);
     for (int e = M->start[row]; e < M->start[row + 1]; e++) sum += M->value[e] * x[M->column[e]];
     return sum;
 }
@@ -97,12 +99,23 @@ static void product(double *y, int n, const sparse *M, const double *x)
     FOR(i, n) y[i] = row_times(M, i, x);
 }
 
+static inline int column_of(const sparse *M, int row, int entry)
+{
+    return M->column ? M->column[entry] : entry - M->start[row];
+}
+
+/* y += a times a row of M */
+static inline void add_row(double *y, double a, const sparse *M, int row)
+{
+    for (int e = M->start[row]; e < M->start[row + 1]; e++) {
+        y[column_of(M, row, e)] += M->value[e] * a;
+    }
+}
+
 /* y += M' x */
 static void add_transposed(double *y, const sparse *M, const double *x)
 {
-    FOR(i, M->rows) {
-        for (int e = M->start[i]; e < M->start[i + 1]; e++) y[M->column[e]] += M->value[e] * x[i];
-    }
+    FOR(i, M->rows) add_row(y, x[i], M, i);
 }
 
 /* y += |M| |x| */
@@ -110,7 +123,7 @@ static void add_magnitudes(double *y, const sparse *M, const double *x)
 {
     FOR(i, M->rows) {
         for (int e = M->start[i]; e < M->start[i + 1]; e++) {
-            y[i] += fabs(M->value[e] * x[M->column[e]]);
+            y[i] += fabs(M->value[e] * x[column_of(M, i, e)]);
         }
     }
 }

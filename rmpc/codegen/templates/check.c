@@ -179,28 +179,3 @@ static int glance(const problem *p, const rmpc_plan *plan, verdict *found)
     FOR(signal, RMPC_NLIMITED) check_signal(p, signal, &q, plan->nu, scope, found);
     return found->count;
 }
-
-#if SINGLE
-static int are_within(const double *x, const double *most, int n)
-{
-    FOR(i, n) if (!(fabs(x[i]) <= most[i])) return 0;
-    return 1;
-}
-
-/* Tell whether the step that was just taken kept to the magnitudes that its margins count on. */
-static inline int within_ranges(const rmpc_state *s, const double *y, const double *u)
-{
-    double x[RMPC_NX], error[NMEASURED], offset[RMPC_NU], planned[RMPC_NU];
-    FOR(i, RMPC_NX) x[i] = s->plan.start[i] + (RMPC_ND ? s->last_known[i] : 0);
-    FOR(i, NMEASURED) error[i] = y[i] - row_times(&measured, i, x);
-    FOR(i, RMPC_NU) planned[i] = offset[i] = s->plan.theta[i] + s->plan.moves[0][i];
-    add_product(planned, &lqr_gain, s->plan.start);
-    return are_within(s->plan.start, most_x, RMPC_NX) && are_within(s->nominal.x, most_x, RMPC_NX) &&
-           are_within(s->last_known, most_x, RMPC_ND ? RMPC_NX : 0) &&
-           are_within(u, most_u, RMPC_NU) && are_within(planned, most_u, RMPC_NU) &&
-           are_within(offset, most_offset, RMPC_NU) &&
-           are_within(s->plan.theta, most_offset, RMPC_NU) && are_within(y, most_y, NMEASURED) &&
-           are_within(error, most_error, NMEASURED) &&
-           are_within(s->nominal.feedback, most_feedback, RMPC_NFEEDBACK);
-}
-#endif

@@ -99,7 +99,7 @@ static double weigh_end(const problem *p, const rmpc_piece *piece, weights *on)
     if (piece->row > bound->rows) return value;
     FOR(g, tube->groups) {
         const int end = piece->ends[g], row = (end < 0 ? -end : end) - 1;
-        add_scaled(on->end, end < 0 ? -by_alpha[g] : by_alpha[g], tube->F + row * RMPC_NX, RMPC_NX);
+        add_row(on->end, end < 0 ? -by_alpha[g] : by_alpha[g], &tube->F, row);
     }
     return value + dot(on->end, p->work->along.distance, RMPC_NX);
 }

@@ -6,7 +6,8 @@
 
 /* A row is spanned by others if this share of its squared length is left. */
 #define DEPENDENT (SINGLE ? 1e-13 : 1e-24)
-#define CANCELLED (SINGLE ? 0.5 : 0.1) /* with less left, a second pass keeps rounding from growing in the basis */
+/* With less than this share left, a second pass keeps rounding from growing in the basis. */
+#define CANCELLED (SINGLE ? 0.5 : 0.1)
 
 static void begin_projection(rmpc_projection *qp, int pivots)
 {

@@ -16,6 +16,8 @@ static int within_reach(const double *given, const double *last, double *wanted)
 /* Tell whether an input is the wanted one, but for rounding. */
 static int is_wanted(const double *u, const double *given)
 {
-    FOR(i, RMPC_NU) if (!(fabs(u[i] - (given[i] - u_op[i])) <= SAME_INPUT * input_range[i])) return 0;
+    FOR(i, RMPC_NU) {
+        if (!(fabs(u[i] - (given[i] - u_op[i])) <= SAME_INPUT * input_range[i])) return 0;
+    }
     return 1;
 }

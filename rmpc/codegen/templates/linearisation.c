@@ -1,4 +1,4 @@
-/* ---- The cost of a plant with equations: a true steady state, and the LQR along the last plan ---- */
+/* ---- The cost with equations: a true steady state, and the LQR along the last plan ---- */
 
 /* Tell whether an iteration has changed next to nothing, and keep its result. */
 static int has_converged(double *last, const double *now, const double *size, int n)
@@ -92,7 +92,7 @@ static void way_out(const problem *p, const rmpc_equations *now, double *theta)
     copy(theta, aim.theta, RMPC_NU);
 }
 
-/* Renew the target, its cost to go, and theta along the course that the plant is expected to take. */
+/* Renew the target, its cost to go, and theta along the plant's expected course. */
 static void linearise(const problem *p, const rmpc_state *s, const rmpc_course *course,
                       rmpc_equations *now)
 {

@@ -61,7 +61,8 @@ static void anchor_tail(const tube_data *tube, const double *end, rmpc_equations
             u[i] = offset[i] + row_times(&lqr_gain, i, x);
         }
         model_step(x, offset, distance);
-        FOR(i, RMPC_NX) later[i] = distance[i] + row_times(&state_by_anchor, i, now->anchors[k - 1]);
+        copy(later, distance, RMPC_NX);
+        add_product(later, &state_by_anchor, now->anchors[k - 1]);
         anchor_at(x, u, later, now->anchors[k]);
         FOR(i, RMPC_NX) x[i] = distance[i] + row_times(&state_by_anchor, i, now->anchors[k]);
     }
@@ -164,7 +165,7 @@ static const rmpc_plan *first_with_anchors(rmpc_state *s, const goal *seen, cons
     return plan_at_start(s, seen, tube, chosen, found);
 }
 
-/* Seek a plan under new anchors. If there is none, put back the old, which have the shifted plan. */
+/* Seek a plan under new anchors. Failing that, put back the old, which have the shifted plan. */
 static int plan_anew(rmpc_state *s, const goal *seen, const tube_data *tube, choice *chosen,
                      verdict *found)
 {

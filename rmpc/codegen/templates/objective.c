@@ -10,28 +10,27 @@ static inline void previewed_moves(const rmpc_state *s, const double *load, int 
     const double *aimed_at = reference_at(s, RMPC_HORIZON);
     const int given = s->reference_rows > RMPC_ND_ROWS ? s->reference_rows : RMPC_ND_ROWS;
     const int rows = fewer(given, steps + 1);
-    double later[RMPC_NX] = {0}, costate[RMPC_NX] = {0};
+    double later[RMPC_NU] = {0}, costate[RMPC_NX] = {0};
     for (int k = rows - 1; k >= 0; k--) {
         const double *reference = reference_at(s, k);
         const double *d = s->forecast[fewer(k, RMPC_ND_ROWS - 1)];
-        double theta[RMPC_NU], x[RMPC_NX];
+        double theta[RMPC_NU], change[RMPC_NU + RMPC_ND];
         wanted_theta(reference, load, theta);
         add_product(theta, &theta_by_d, d);
         if (all_equal(reference, aimed_at, RMPC_NR)) {
             add_scaled(theta, 1, s->aim.correction, RMPC_NU);
         }
-        if (rows > 1) {
-            steady_state(theta, x);
-            add_product(x, &steady_x_by_d, d);
-            if (k < rows - 1) { /* the LQR sets out early towards a target that will move */
-                double before[RMPC_NX] = {0};
-                FOR(i, RMPC_NX) later[i] = x[i] - later[i];
-                add_product(before, &lqr_cost, later);
-                add_transposed(before, &lqr_loop, costate);
-                copy(costate, before, RMPC_NX);
-                add_product(theta, &theta_by_costate, costate);
-            }
-            copy(later, x, RMPC_NX);
+        FOR(i, RMPC_NU) change[i] = theta[i] - later[i];
+        copy(later, theta, RMPC_NU);
+        if (k < rows - 1) { /* the LQR sets out early towards a target that will move */
+            const double *next_d = s->forecast[fewer(k + 1, RMPC_ND_ROWS - 1)];
+            double before[RMPC_NX] = {0};
+            FOR(i, RMPC_ND) change[RMPC_NU + i] = d[i] - next_d[i];
+            add_product(before, &costate_by_theta, change);
+            add_product(before, &costate_by_d, change + RMPC_NU);
+            add_transposed(before, &lqr_loop, costate);
+            copy(costate, before, RMPC_NX);
+            add_product(theta, &theta_by_costate, costate);
         }
         if (k < RMPC_HORIZON) FOR(i, RMPC_NU) plan->moves[k][i] = theta[i] - s->aim.theta[i];
     }

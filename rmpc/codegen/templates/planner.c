@@ -9,6 +9,8 @@ static void begin_search(const problem *p, int effort)
 {
     rmpc_work *w = p->work;
     w->trial = w->free;
+    if (SINGLE) w->origin = w->free;
+    clear(w->first_move, RMPC_NU);
     predict(p, &w->trial);
     begin_projection(&w->qp, effort * RMPC_MAX_PIVOTS);
     FOR(i, RMPC_NLIMITED) FOR(block, RMPC_NBLOCKS) w->tight[i][block] = 0;
@@ -41,6 +43,7 @@ static int search(const problem *p, int effort, verdict *found)
     cut_as_before(p);
     FOR(round, effort * RMPC_MAX_ROUNDS) {
         if (!project_plan(p, qp, TOLERANCE / 4)) return NOT_FOUND;
+        if (SINGLE && qp->rank && p->metric != FROM_TERMINAL) move_origin(p);
         if (round || qp->rank) plan_at(p, qp->v, &w->trial);
         if (!nearly_there || !glance(p, &w->trial, found)) {
             if (round || qp->rank) predict(p, &w->trial);
@@ -66,7 +69,7 @@ static int solve(problem *p, int effort, verdict *found)
     double off = 0, slacks[RMPC_SLOTS(RMPC_NSOFT)];
     verdict on_pinned;
     if (result != FOUND || p->metric != FILTERING) return result;
-    FOR(i, RMPC_NU) off = larger(off, fabs(w->qp.v[i]));
+    FOR(i, RMPC_NU) off = larger(off, fabs(w->first_move[i] + w->qp.v[i]));
     if (off <= SAME_INPUT || off >= NEAR_WANTED) return result;
     w->nearest = w->trial;
     copy(slacks, w->qp.v + SLACKS, RMPC_NSOFT);

@@ -39,19 +39,24 @@ static void add_piece(const problem *p, const rmpc_piece *piece, double excess, 
     }
 }
 
+static inline double share_of(const tube_data *tube, int limit, int row, int channel, int step)
+{
+    if (limit < 0 || row < step) return 0;
+    return weight_of(tube, bound_of(tube, limit), row, channel, step) / tube->limits[limit].scale;
+}
+
 /* Return the most that a wrong sign takes from an active or a broken row. */
 static double harm_of(const problem *p, const verdict *found, int channel, int step)
 {
     const rmpc_work *w = p->work;
     double most = 0;
-    FOR(i, w->qp.rank + found->count) {
-        const int broken = i - w->qp.rank;
-        const int limit = broken < 0 ? w->pieces[w->qp.active[i]].limit : found->worst[broken].limit;
-        const int row = broken < 0 ? w->pieces[w->qp.active[i]].row : found->worst[broken].row;
-        if (limit < 0 || row < step) continue;
-        const limit_data *own = &p->tube->limits[limit];
-        const double weight = weight_of(p->tube, &p->tube->signals[own->signal], row, channel, step);
-        most = larger(most, weight / own->scale);
+    FOR(j, w->qp.rank) {
+        const rmpc_piece *piece = &w->pieces[w->qp.active[j]];
+        most = larger(most, share_of(p->tube, piece->limit, piece->row, channel, step));
+    }
+    FOR(i, found->count) {
+        const rmpc_row *row = &found->worst[i];
+        most = larger(most, share_of(p->tube, row->limit, row->row, channel, step));
     }
     return 2 * most * fabs(w->along.y[NSIGNALS + channel][step]);
 }
@@ -61,7 +66,7 @@ static int holds_sign(const tube_data *tube, const rmpc_piece *piece, int first,
 {
     if (piece->limit == KINK) return first <= piece->row && piece->row <= last;
     if (piece->limit < 0 || piece->row < first) return 0;
-    return last == tube->steps || piece->row < tube->signals[tube->limits[piece->limit].signal].rows;
+    return last == tube->steps || piece->row < bound_of(tube, piece->limit)->rows;
 }
 
 /* Mend the signs that no active piece holds, drop the pieces that held them, and list the most
@@ -88,7 +93,8 @@ static int mend_signs(const problem *p, const verdict *found, rmpc_row *wrong)
         if (sign.excess > HARMLESS) rank_row(wrong, &count, KINKS_PER_ROUND, sign);
     }
     if (last >= 0) FOR(i, w->qp.count) {
-        if (!w->qp.is_active[i] && holds_sign(p->tube, &w->pieces[i], first, last)) drop_piece(w, i);
+        if (w->qp.is_active[i]) continue;
+        if (holds_sign(p->tube, &w->pieces[i], first, last)) drop_piece(w, i);
     }
     return count;
 }

@@ -53,14 +53,14 @@ static void measure_end(const tube_data *tube, int group, rmpc_prediction *out)
     double alpha = -1, total = 0;
     int end = tube->group_start[group];
     for (int row = end; row < tube->group_start[group + 1]; row++) {
-        const double size = fabs(dot(tube->F + row * RMPC_NX, out->distance, RMPC_NX));
+        const double size = fabs(row_times(&tube->F, row, out->distance));
         total += size;
         if (size > alpha) {
             alpha = size;
             end = row;
         }
     }
-    const int negative = dot(tube->F + end * RMPC_NX, out->distance, RMPC_NX) < 0;
+    const int negative = row_times(&tube->F, end, out->distance) < 0;
     out->alpha[group] = isnan(total) ? total : alpha;
     out->ends[group] = negative ? -1 - end : 1 + end;
 }

@@ -77,7 +77,8 @@ static void follow_ripple(rmpc_leg *leg, double value, int counts)
     rmpc_leg done;
     if (!follow_leg(leg, value, STILL, 0, counts, &done)) return;
     const double swing = fabs(done.extreme - done.start);
-    const int regular = LEAST_REGULAR * leg->allowed <= swing && swing <= MOST_REGULAR * leg->allowed;
+    const int regular = LEAST_REGULAR * leg->allowed <= swing &&
+                        swing <= MOST_REGULAR * leg->allowed;
     leg->strikes = done.bound && regular ? fewer(leg->strikes + 1, REPEATS) : 0;
     leg->allowed = swing;
 }
@@ -139,7 +140,8 @@ static void watch_answering(rmpc_progress *now, const rmpc_aim *aim, const doubl
         if (!follow_leg(leg, u[i], STILL + fade * most, distance, binds, &done)) continue;
         now->swing = fabs(done.extreme - done.start);
         if (done.bound || !PROVED) judge_swing(leg, now->swing, done.farthest, now->age);
-        const int stalled = now->age - leg->since >= WINDOW || done.farthest > FARTHER * leg->record;
+        const int stalled = now->age - leg->since >= WINDOW ||
+                            done.farthest > FARTHER * leg->record;
         if (leg->strikes < STRIKES || !stalled) continue;
         caught = 1;
         excused = now->swing <= most;

@@ -19,6 +19,11 @@ enum { SOFT_LIMIT = -1, KINK = -2, UNUSED = -3 }; /* in place of the limit of a 
 #define NO_STEP 1e-20                   /* such as ends at a multiplier that is zero */
 #define NO_RISE (SINGLE ? 1e-6 : 1e-12) /* of the largest: rounding, where a row is dependent */
 
+static inline const signal_bound *bound_of(const tube_data *tube, int limit)
+{
+    return &tube->signals[tube->limits[limit].signal];
+}
+
 /* Return the weight of |q| at a step in a hard row. Step T stands for the steady state. */
 static inline double weight_of(const tube_data *tube, const signal_bound *bound, int row,
                                int channel, int step)
@@ -30,10 +35,11 @@ static inline double weight_of(const tube_data *tube, const signal_bound *bound,
 }
 
 /* Return how many times a kink's row is added to another row when its sign flips. */
-static inline double coupling(const tube_data *tube, const rmpc_piece *piece, const rmpc_piece *kink)
+static inline double coupling(const tube_data *tube, const rmpc_piece *piece,
+                              const rmpc_piece *kink)
 {
     if (piece->limit < 0) return 0;
-    const signal_bound *bound = &tube->signals[tube->limits[piece->limit].signal];
+    const signal_bound *bound = bound_of(tube, piece->limit);
     return weight_of(tube, bound, piece->row, kink->channel, kink->row) * piece->flip * kink->flip;
 }
 
@@ -117,7 +123,7 @@ static int first_to_flip(const problem *p, double noise, double *step)
     if (count) FOR(j, qp->rank) {
         const rmpc_piece *piece = &pieces[qp->active[j]];
         if (piece->limit < 0) continue;
-        const signal_bound *bound = &p->tube->signals[p->tube->limits[piece->limit].signal];
+        const signal_bound *bound = bound_of(p->tube, piece->limit);
         const double most = piece->flip * qp->multipliers[j], rise = piece->flip * qp->rise[j];
         FOR(i, count) {
             rmpc_kink *kink = &kinks[i];

@@ -176,6 +176,8 @@ typedef struct {
     rmpc_plan trial;
     rmpc_plan shifted;
     rmpc_plan nearest;
+    rmpc_plan origin; /* of the solver's variables, in single precision */
+    double first_move[RMPC_NU];
     rmpc_prediction along; /* of the plan that was predicted last */
     rmpc_projection qp;
     rmpc_piece pieces[RMPC_NCUTS];

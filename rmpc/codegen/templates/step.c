@@ -173,7 +173,9 @@ static int step(rmpc_state *s, const double *y, const double *d, const double *w
 
     if (!s->started) {
         const int finite = all_finite(s->estimate, RMPC_NX) && all_finite(s->last_input, RMPC_NU);
-        if (!usable || !finite || !keeps_past_limits(s->last_input)) return refuse(s, RMPC_BAD_START, u);
+        if (!usable || !finite || !keeps_past_limits(s->last_input)) {
+            return refuse(s, RMPC_BAD_START, u);
+        }
         if (!start(s, &now, &chosen)) return refuse(s, RMPC_NO_PLAN, u);
         /* The uncertainty of such an input is not at rest after a past other than u_op. */
         FOR(i, RMPC_NU) chosen.guaranteed &= !remembered[i] || s->last_input[i] == 0;

@@ -87,7 +87,7 @@ typedef struct {
     const double *first_disturbed;
 
     sparse turn; /* the terminal gain less the LQR's */
-    const double *F;
+    sparse F;
     const int *group_start; /* of the rows of F, and their end */
     const double *q_support; /* by channel of q and group */
 

@@ -42,17 +42,9 @@ static void turn_moves(const problem *p, double sign, rmpc_plan *plan)
     }
 }
 
-static void plan_at(const problem *p, const double *v, rmpc_plan *plan)
+static void add_decisions(const problem *p, const double *v, rmpc_plan *plan)
 {
-    const rmpc_work *w = p->work;
     double steady[RMPC_NU], move[RMPC_NU];
-    *plan = w->free;
-    if (RESETS && p->resets) {
-        const double nu = v[NDECISIONS] / ROOT_RESET_PRICE;
-        plan->nu = nu > NO_RESET ? smaller(nu, 1) : 0;
-        add_scaled(plan->start, plan->nu, w->by_reset.start, RMPC_NX);
-        FOR(k, RMPC_HORIZON) add_scaled(plan->moves[k], plan->nu, w->by_reset.moves[k], RMPC_NU);
-    }
     times_unit(unit_of(p, RMPC_HORIZON), v + RMPC_HORIZON * RMPC_NU, steady);
     FOR(i, RMPC_NU) steady[i] /= ROOT_STEADY_PRICE;
     add_scaled(plan->theta, 1, steady, RMPC_NU);
@@ -61,7 +53,33 @@ static void plan_at(const problem *p, const double *v, rmpc_plan *plan)
         if (p->metric == FROM_TERMINAL) copy(plan->moves[k], move, RMPC_NU);
         else FOR(i, RMPC_NU) plan->moves[k][i] += move[i] - steady[i];
     }
+}
+
+static void plan_at(const problem *p, const double *v, rmpc_plan *plan)
+{
+    const rmpc_work *w = p->work;
+    *plan = SINGLE ? w->origin : w->free;
+    if (RESETS && p->resets) {
+        const double nu = v[NDECISIONS] / ROOT_RESET_PRICE;
+        plan->nu = nu > NO_RESET ? smaller(nu, 1) : 0;
+        add_scaled(plan->start, plan->nu, w->by_reset.start, RMPC_NX);
+        FOR(k, RMPC_HORIZON) add_scaled(plan->moves[k], plan->nu, w->by_reset.moves[k], RMPC_NU);
+    }
+    add_decisions(p, v, plan);
     if (p->metric == FROM_TERMINAL) turn_moves(p, 1, plan);
+}
+
+/* Count the decisions from where they are now. The free plan may lie thousands of ranges away, and
+ * a short v that counted from there would lack the digits for the last corrections. The solver
+ * needs only each row's excess, so it does not notice. */
+static void move_origin(const problem *p)
+{
+    rmpc_work *w = p->work;
+    rmpc_projection *qp = &w->qp;
+    add_decisions(p, qp->v, &w->origin);
+    add_scaled(w->first_move, 1, qp->v, RMPC_NU);
+    FOR(i, qp->count) qp->upper[i] -= dot(qp->rows[i], qp->v, NDECISIONS);
+    clear(qp->v, NDECISIONS);
 }
 
 /* Return the cost of a plan. With soft limits it must be the one that was predicted last. */
