@@ -178,7 +178,7 @@ def test_arguments_read_the_input_that_has_arrived(stated):
 @pytest.mark.parametrize("name", ["pendulum", "reactor", "four_tanks"])
 def test_the_best_step_is_of_second_order_and_rests_where_the_plant_does(published, name):
     errors = []
-    for share in (1, 0.5):
+    for share in (0.2, 0.1):
         problem = published(name)
         problem = replace(problem, plant=replace(problem.plant, dt=share * problem.plant.dt))
         form, plant = standard_form(problem), problem.plant
