@@ -97,7 +97,9 @@ def trial(seed: int) -> tuple[str, float, float]:
             if (u < limits.u_min).any() or (u > limits.u_max).any():
                 return "an input left its limits", bound, slack
             rig.apply(u)
-            slack = min(slack, (np.minimum(high - rig.output, rig.output - low) / (high - low)).min())
+            slack = min(
+                slack, (np.minimum(high - rig.output, rig.output - low) / (high - low)).min()
+            )
     except rmpc.RmpcError as error:
         return f"the controller stopped: {error}", bound, slack
     return "held" if slack >= 0 else "an output left its limits", bound, slack

@@ -3,10 +3,12 @@ import io
 import zipfile
 
 import pytest
+import xlsxwriter
 from openpyxl import Workbook
 from openpyxl.workbook.defined_name import DefinedName
 
 import rmpc
+from rmpc.io.tables.xlsx_file import sheet_cells
 
 MATRIX = [[1.5, -0.25], [1200, 0.001]]
 
@@ -88,3 +90,22 @@ def test_workbooks_that_would_exhaust_memory(read, monkeypatch):
     monkeypatch.setattr("rmpc.io.tables.xlsx_file.MAX_MATRIX_ENTRIES", 1000)
     with pytest.raises(rmpc.InputError, match="cells, the limit"):
         read("m.xlsx", edited(data, b'<row r="2"', b'<row r="999999999"'))
+
+
+def test_the_zeros_that_xlsxwriter_saves_for_formulas(read):
+    def written(result):
+        with xlsxwriter.Workbook(buffer := io.BytesIO()) as book:
+            sheet = book.add_worksheet()
+            sheet.write(0, 0, 0)
+            sheet.write_formula(0, 1, "=1-0.2", None, result)
+        return buffer.getvalue()
+
+    with pytest.raises(rmpc.InputError, match="formula in B1 has no saved result"):
+        read("m.xlsx", written(0))
+    assert read("m.xlsx", written(0.8)) == [[0, 0.8]]
+
+
+def test_a_formatted_cell_in_the_last_row_adds_no_rows():
+    far = b'<row r="1048576"><c r="A1048576" s="0"/></row></sheetData>'
+    rows = sheet_cells(edited(workbook(model=MATRIX), b"</sheetData>", far), None, "A")[1]
+    assert [line for line, _ in rows] == [1, 2, 3, 1048576]

@@ -13,7 +13,7 @@ from rmpc.io.tables.mat_file import read_mat
 from rmpc.io.tables.names import clock_unit, find_column, plain_name
 from rmpc.io.tables.numpy_file import read_npy, read_npz
 from rmpc.io.tables.readings import read_column, without_codes
-from rmpc.io.tables.records import Record, read_record, time_columns
+from rmpc.io.tables.records import Record, guessed_times, read_record, time_columns
 from rmpc.io.tables.sheet import open_sheet
 from rmpc.io.tables.times import Clock, is_time, numeric_clock, read_clock
 from rmpc.model.messages import suggest
@@ -70,6 +70,7 @@ def _from_sheet(
     times = time_columns(sheet, found)
     if time is not None and (named := _place(time, header)) not in times:
         times = [named]
+    times = times or guessed_times(sheet, found, notes)
     return _completed(read_record(sheet, found, times, notes), places, columns, header)
 
 

@@ -1,5 +1,6 @@
 """Named columns with their times: what forecasts and logs have in common."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -48,6 +49,28 @@ def time_columns(sheet: Sheet, taken: Collection[int]) -> list[int]:
     if moving or (clocks and len(sheet.sample) == 1):
         return [max(moving or clocks, key=lambda i: len(set(sheet.first_cells(i))))]
     return [i for i in numeric if is_counter(sheet.names[i]) and (sheet.names[i] or not i)][-1:]
+
+
+def guessed_times(sheet: Sheet, taken: Collection[int], notes: list[str]) -> list[int]:
+    """Return a column that rises like a clock, though its name is not known for one."""
+    for at in sorted(set(range(sheet.width)) - set(taken)):
+        cells, name = sheet.first_cells(at), sheet.names[at] if sheet.names else ""
+        try:
+            steps = np.diff(read_column(cells, range(len(cells)), name, "\0"))
+        except InputError:
+            continue
+        if len(steps) < 2 or not (steps > 0).all():
+            continue
+        even = 2 * (np.abs(steps / np.median(steps) - 1) <= JITTER).sum() > len(steps)
+        if re.search("time|zeit|temps|tiempo", name, re.I):
+            notes.append(f"The column {name:.60} was taken for the time.")
+            return [at]
+        if even and not at:
+            notes.append(
+                f"The first column, from {cells[0]} in steps of {np.median(steps):.3g}, was not "
+                'used, so each row is one step. If it is the time, name it "time" or choose it.'
+            )
+    return []
 
 
 def read_record(

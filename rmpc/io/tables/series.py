@@ -15,6 +15,7 @@ from rmpc.io.tables.records import (
     Record,
     as_time_unit,
     elapsed,
+    guessed_times,
     in_order,
     on_grid,
     read_record,
@@ -57,9 +58,12 @@ def read_series(path: Path, part: str | None, series: Series) -> Array | None:
         return None
     notes: list[str] = []
     named = {name: find_column(name, sheet.names) for name in series.names}
-    times = time_columns(sheet, [at for at in named.values() if at is not None])
+    found = [at for at in named.values() if at is not None]
+    times = time_columns(sheet, found)
     if not times and not sheet.names:
         return None
+    if not times and None not in named.values():
+        times = guessed_times(sheet, found, notes)
     columns = _columns(sheet, series, named, times, notes)
     record = read_record(sheet, columns, times, notes)
     if np.isnan(record.values).any():

@@ -12,13 +12,14 @@ from typing import NamedTuple
 from rmpc.io.disk import read_bytes, read_text
 from rmpc.io.tables.cell_range import Range, Row
 from rmpc.io.tables.cells import counts
-from rmpc.io.tables.names import find_column, is_unit
+from rmpc.io.tables.names import clock_unit, find_column, is_unit
 from rmpc.io.tables.readings import is_missing, is_reading
 from rmpc.io.tables.times import is_time
 from rmpc.io.tables.xlsx_file import sheet_cells
 from rmpc.support.errors import InputError
 
 _SAMPLE = 300  # the layout is judged by so many lines, of which titles take less than half
+_CELL_LINES = 20  # that one quoted cell may span
 _DIGITS = frozenset("0123456789")
 _COMMENT = re.compile(r"\s*[#%]+\s|\s*#(?![,;\t]|\s*$|N/?[AV]|\w+[/!?]|#)")
 _STAMP = re.compile(r"(\d[-./]\d{1,4}|\bdays?),? +(?=\d\d?:\d\d)")
@@ -167,9 +168,10 @@ def find_header(
 
     line, names = max(headers, key=merit)
     data = [row for row in sample if row[0] > line]
-    while data[0][0] < sample[first][0] and _explains(data[0][1], used):
+    timed = any(map(is_time, sample[first][1])) or any(clock_unit(n) is not None for n in names)
+    while data[0][0] < sample[first][0] and _explains(data[0][1], used, timed):
         (line, units), data = data[0], data[1:]
-        units = units + [""] * len(names)
+        units = ["" if is_missing(unit) else unit for unit in units] + [""] * len(names)
         names = [f"{n} ({u.strip('[]()')})" if u else n for n, u in zip(names, units, strict=False)]
     labelled = counts([cells[0] for _, cells in data]) or is_time(data[0][1][0])
     if labelled and all(len(cells) == len(names) + 1 for _, cells in data):
@@ -208,10 +210,12 @@ def _are_units(cells: list[str]) -> bool:
     return 2 * sum(map(is_unit, filled)) > len(filled)
 
 
-def _explains(cells: list[str], used: set[int]) -> bool:
+def _explains(cells: list[str], used: set[int], timed: bool) -> bool:
     """Say whether a row below the names gives units, rather than words in place of numbers."""
-    if any(map(_is_value, cells)) or all(map(is_missing, cells)):
+    if any(map(_is_value, cells)):
         return False
+    if timed or all(map(is_missing, cells)):
+        return timed  # a row without a time is no step
     return any(is_unit(cell) for cell in cells) or (
         len(used) > 1 and len({cells[i] for i in used if i < len(cells)}) > 1
     )
@@ -234,7 +238,7 @@ def _refuse_blank(blank: list[int], lines: list[int], start: int) -> None:
 
 def _text_rows(text: str) -> tuple[Callable[[], Iterator[Row]], str, list[Row]]:
     """Return the rows of a text, the mark that may separate thousands, and its first comments."""
-    lines = text.split("\n")
+    lines = _joined(text.split("\n")) if '"' in text else text.split("\n")
     declared = re.fullmatch(r'"?sep=(space|.)"?[,; ]*', lines[0], re.I)
     head = list(islice(filter(str.strip, lines), _SAMPLE))
     if declared:
@@ -255,6 +259,19 @@ def _text_rows(text: str) -> tuple[Callable[[], Iterator[Row]], str, list[Row]]:
     width = len(_split(0, head[len(head) // 2], delimiter))
     named = [row for row in comments[-2:] if len(row[1]) == width > 1]
     return rows, "." if delimiter == ";" else ",", named
+
+
+def _joined(lines: list[str]) -> list[str]:
+    """Put a quoted cell with line breaks on its first line, and comments on the others."""
+    for at, line in enumerate(lines):
+        if line.count('"') % 2 and re.search(r'(^|[,;\t|] ?)"(?:[^"]|"")*+$', line):
+            following = lines[at + 1 : at + _CELL_LINES]
+            last = next((i for i, other in enumerate(following) if other.count('"') % 2), None)
+            # A line that opens a quote of its own is a row, and does not close this one.
+            if last is not None and re.match(r'(?:[^"]|"")*+"\s*+(?:[,;\t|]|$)', following[last]):
+                rest = following[: last + 1]
+                lines[at : at + last + 2] = [" ".join([line, *rest]), *["# "] * len(rest)]
+    return lines
 
 
 def _delimiter(lines: list[str]) -> str:
