@@ -77,7 +77,7 @@ def telling_plan(contrast: Contrast) -> dict[int, Prediction]:
         pressure = (_nearness(run, wide[k]) * _widths(wide[k]) / ranges).sum()
         moves = (np.ptp(planned, axis=0) / ranges).mean()
         strays = (np.abs(planned[: len(true)] - true[: len(planned)]) / ranges).mean()
-        return float(pressure * (_SLIGHT + moves) / (_SLIGHT + strays) ** 2)
+        return float(pressure * (_SLIGHT + moves) / (_SLIGHT + strays**2))
 
     step = max(wide, key=interest)
     return {step: wide[step]}
