@@ -147,18 +147,18 @@ def _responses(loop: _Closed, lags: int) -> Array:
     """Return the largest response among the members, by lag, output and block of the input."""
     A, B, C, D = loop.systems
     if C.shape[1] <= B.shape[2]:
-        squares = _markov(A, B, C, D, lags) ** 2
+        f = _largest_markov(A, B, C, D, lags)
     else:
-        squares = (_markov(A.mT, C.mT, B.mT, D.mT, lags) ** 2).mT
-    if len(loop.sizes) < B.shape[2]:
-        squares = squares @ np.repeat(np.eye(len(loop.sizes)), loop.sizes, axis=0)
-    f = np.sqrt(squares.max(axis=0), order="C")
+        f = _largest_markov(A.mT, C.mT, B.mT, D.mT, lags).mT
+    blocks = np.repeat(np.eye(len(loop.sizes)), loop.sizes, axis=0)
+    squares = np.square(f, order="C").reshape(lags * C.shape[1], len(blocks))
+    f = np.sqrt(squares @ blocks).reshape(lags, C.shape[1], len(loop.sizes))
     f[-1] = f[-_WINDOW:].max(axis=0) / (1 - loop.radius)  # the last lag stands for the whole tail
     return f
 
 
-def _markov(power: Array, B: Array, C: Array, D: Array, lags: int) -> Array:
-    """Return D, C B, C A B, … by member and lag. The work grows with the rows of C."""
+def _largest_markov(power: Array, B: Array, C: Array, D: Array, lags: int) -> Array:
+    """Return |D|, |C B|, |C A B|, … at their largest. The work grows with the rows of C."""
     (count, rows, n), done = C.shape, 1
     seen, found = np.empty((count, lags * rows, n)), np.empty((count, lags * rows, B.shape[2]))
     seen[:, :rows], found[:, :rows] = C, D
@@ -166,7 +166,7 @@ def _markov(power: Array, B: Array, C: Array, D: Array, lags: int) -> Array:
         np.matmul(seen[:, : done * rows], power, out=seen[:, done * rows : 2 * done * rows])
         power, done = flushed(power @ power), 2 * done
     np.matmul(seen[:, :-rows], B, out=found[:, rows:])
-    return found.reshape(count, lags, rows, B.shape[2])
+    return np.abs(found, out=found).max(axis=0).reshape(lags, rows, B.shape[2])
 
 
 def _loop_gain(f: Array, gains: Array) -> float:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from rmpc.analysis.iqc.selection import Settings
+from rmpc.analysis.tuning import seconds
 from rmpc.certify.records.design import Tube
 from rmpc.certify.tubes.tube import bounded_signals
 from rmpc.model.feedback import LinearController, observer_feedback
@@ -83,10 +85,8 @@ class GainSearch:
 
     def candidates(self) -> Iterator[Gains]:
         """Yield gains to certify: the most promising first, and safer ones after it."""
-        if not self.free:
-            yield self.plain
-            return
-        first = {_key(gains): gains for gains in (self._best, self.plain, self._by_weights)}
+        gentle = self._best._replace(K=self._best.K / (1 + self._free_K))
+        first = {_key(each): each for each in (self._best, self._by_weights, gentle, self.plain)}
         yield from first.values()
         yield from (gains for gains in self._robust if _key(gains) not in first)
 
@@ -94,6 +94,11 @@ class GainSearch:
     def promise(self) -> float:
         """The guess for the best gains."""
         return self.guess(self._best)
+
+    @property
+    def program_seconds(self) -> float:
+        """The modelled time of the plainest program on the error system."""
+        return seconds(self._errors.closed(self._law(self.plain)).loop, Settings())
 
     def for_the_start(self, gains: Gains) -> Gains:
         """Return gains that leave the most room for the problem's own task."""

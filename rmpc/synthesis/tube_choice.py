@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from rmpc.certify.records.design import DesignRecord, Tube
 from rmpc.certify.verify import check_tube
+from rmpc.mpc.limits.check import OnlineProblem
 from rmpc.support.effort import EFFORTS, report_progress
 from rmpc.support.errors import (
     InvalidCertificateError,
@@ -13,13 +14,14 @@ from rmpc.support.errors import (
 from rmpc.synthesis.fixed_margins import fix_margins
 from rmpc.synthesis.further_tubes import further_tubes
 from rmpc.synthesis.gain_search import Gains, GainSearch
-from rmpc.synthesis.room import fits
+from rmpc.synthesis.room import fits, steady_room
 from rmpc.tightening.margins import BoundSettings
-from rmpc.tightening.nominal import Nominal
+from rmpc.tightening.nominal import Nominal, regulates
 from rmpc.tightening.stability import MARGINS
 from rmpc.tightening.tube import Work, draft_tube
 
 _AS_GUESSED = 0.25  # a proved score this near to its guess shows that the guesses rank gains well
+_CHEAP = 0.1  # seconds for one program: costlier chains need a larger shortfall, in proportion
 _PROBED = (1.0, 3.0)  # how far out along each probe further tubes are asked to serve a start
 _MOST_PROBED = 10  # states; a larger plant gets further tubes for its own start only
 
@@ -43,41 +45,26 @@ class Designer:
         """Return the draft with the best score.
 
         Chains take most of a design's time. So they wait until small gain, with any of the gains,
-        has fallen clearly short of what was guessed.
+        has left no room, or has fallen short of the guess by more than they cost.
         """
-        search, budget = self._search, EFFORTS[self._work.level].gains
-        drafts: list[tuple[float, Draft]] = []
-        quick = search.free and self._problem.tube == "linear" and budget.shortfall
-        for chains in (False, True) if quick else (True,):
-            failures, known = list[NotCertifiableError](), len(drafts)
-            for gains in search.candidates():
-                guess = search.guess(gains) if search.free else 0.0
-                if drafts and guess < max(score for score, _ in drafts) + budget.least_gain:
-                    continue
-                # Only the first refusal is shown, and equations have advice of their own.
-                explained = not (drafts or failures or self._problem.terms)
-                try:
-                    draft = self._draft(
-                        gains, replace(self._work, chains=chains, explained=explained)
-                    )
-                except NotCertifiableError as error:
-                    failures.append(error)
-                    continue
-                drafts.append((search.score(draft.tube) if search.free else 0.0, draft))
-                enough = len(drafts) - known > chains * (self._work.level + 1)
-                if enough or drafts[-1][0] > guess - _AS_GUESSED:
-                    break
-            if quick and drafts and drafts[-1][0] > search.promise - budget.shortfall:
-                break
-        if not drafts:
-            lead = (
-                "No tube gain was found that can be certified. With the best"
-                if search.free
-                else "With this tube gain"
-            )
-            first = failures[0]
-            raise NotCertifiableError(f"{lead}: {first}", first.reason, first.delta)
-        return max(drafts, key=lambda pair: pair[0])[1]
+        search, drafts = self._search, list[tuple[float, Draft]]()
+        if not search.free:
+            try:
+                return self._draft(search.plain, self._work)
+            except NotCertifiableError as error:
+                error.args = (f"With this tube gain: {error}",)
+                raise
+        shortfall = EFFORTS[self._work.level].gains.shortfall * (self._problem.tube == "linear")
+        fair = search.promise - shortfall * max(search.program_seconds / _CHEAP, 1.0)
+        if shortfall:
+            self._add_drafts(drafts, replace(self._work, chains=False), fair)
+        if drafts and drafts[0][0] > fair and self._has_room(drafts[0][1].tube):
+            return drafts[0][1]
+        failure = self._add_drafts(drafts, self._work, min(fair, search.promise - _AS_GUESSED))
+        if failure and not drafts:
+            lead = "No tube gain was found that can be certified. With the best"
+            raise NotCertifiableError(f"{lead}: {failure}", failure.reason, failure.delta)
+        return drafts[0][1]
 
     def extras(self, record: DesignRecord) -> list[Tube]:
         """Return verified tubes for starts that the record's first cannot serve."""
@@ -120,6 +107,31 @@ class Designer:
             else:
                 return tube
         raise NotCertifiableError(f"The solver failed: its result did not verify ({refusal}).")
+
+    def _add_drafts(
+        self, drafts: list[tuple[float, Draft]], work: Work, fair: float
+    ) -> NotCertifiableError | None:
+        """Add drafts, the best in front, until one has a `fair` score. Return the first refusal."""
+        search, failure, most = self._search, None, len(drafts) + work.level + 2
+        least_gain = EFFORTS[work.level].gains.least_gain
+        for gains in search.candidates():
+            if drafts and search.guess(gains) < drafts[0][0] + least_gain:
+                continue
+            try:  # only the first refusal is shown, and equations have advice of their own
+                explained = not (drafts or failure or self._problem.terms)
+                draft = self._draft(gains, replace(work, explained=explained))
+            except NotCertifiableError as error:
+                failure = failure or error
+                continue
+            drafts.append((search.score(draft.tube), draft))
+            drafts.sort(key=lambda pair: -pair[0])
+            if drafts[0][0] > fair or len(drafts) >= most:
+                break
+        return failure
+
+    def _has_room(self, tube: Tube) -> bool:
+        online = OnlineProblem(self._problem, tube, self._nominal)
+        return steady_room(online, not regulates(self._problem)).factor > 1
 
     def _draft(self, gains: Gains, work: Work) -> Draft:
         return Draft(*draft_tube(self._nominal, *gains, work))

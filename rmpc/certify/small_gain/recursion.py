@@ -27,7 +27,7 @@ from rmpc.support.effort import repeat_progress
 
 MAX_LAGS = 600
 MAX_ENTRIES = 2**25  # of the responses that are followed in one cell
-_BATCH_ENTRIES = 2**19  # cells share one pass of the recursion up to this many responses
+_BATCH_ENTRIES = 2**22  # cells share one pass of the recursion up to this many responses
 _CACHED_ENTRIES = 2**17  # and follow their responses together up to this many
 _SLOWEST_MEMORY = 0.9999  # of the rate: nearer to it, a geometric sum would magnify rounding
 

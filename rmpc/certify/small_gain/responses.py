@@ -101,7 +101,7 @@ def times_orbit(M: Array, X: Array) -> Array:
 
 def block_norms(table: Array, sizes: tuple[int, ...]) -> Array:
     """Bound the norm of each block of the last axis."""
-    if len(sizes) == sum(sizes):
+    if set(sizes) == {1}:
         return up(np.abs(table))
     return up(np.sqrt(table**2 @ _members(sizes)))
 
