@@ -178,7 +178,7 @@ def test_arguments_read_the_input_that_has_arrived(stated):
 @pytest.mark.parametrize("name", ["pendulum", "reactor", "four_tanks"])
 def test_the_best_step_is_of_second_order_and_rests_where_the_plant_does(published, name):
     errors = []
-    for share in (0.2, 0.1):
+    for share in (1, 1 / 16):
         problem = published(name)
         problem = replace(problem, plant=replace(problem.plant, dt=share * problem.plant.dt))
         form, plant = standard_form(problem), problem.plant
@@ -197,4 +197,4 @@ def test_the_best_step_is_of_second_order_and_rests_where_the_plant_does(publish
         true = solve_ivp(f, (0, plant.dt), start, rtol=1e-11, atol=1e-13).y[:, -1]
         guess = np.array(step(start - plant.x_op, held - plant.u_op)).ravel() + plant.x_op
         errors.append(np.abs(guess - true).max())
-    assert errors[0] / errors[1] > 6
+    assert errors[0] / errors[1] > 16**2.5  # of one step, so a first order would give 16**2

@@ -6,8 +6,8 @@ import numpy as np
 
 from rmpc.model.constraints import ends
 from rmpc.model.problem import Problem
-from rmpc.standard.sampling.balls import above, exact, nearest, norms
-from rmpc.standard.sampling.flow import Flow
+from rmpc.standard.sampling.balls import above, exact, nearest, norms, times
+from rmpc.standard.sampling.flow import STEPS, Flow
 from rmpc.support.arrays import Array
 
 
@@ -46,12 +46,18 @@ def ball_around(bounds: Array, states: int) -> Array:
     return columns
 
 
-def usual_sizes(problem: Problem, flow: Flow) -> tuple[Array, Array]:
-    """Return rough sizes of dx/ds and of q, which affect only how tight a cover is."""
+def usual_sizes(problem: Problem, flow: Flow, anchored: bool) -> tuple[Array, Array]:
+    """Return rough sizes of dx/ds and of q, which affect only how tight a cover is.
+
+    An `anchored` q is about one step's motion, beside the value that it has at rest.
+    """
     limits = np.abs(ends(problem.constraints, problem.plant, "u"))
     largest = np.where(np.isfinite(limits), limits, 0.0).max(axis=0)
     u = exact(np.where(largest > 0, largest, 1.0))
     B = np.hstack([flow["Bu"] * u, *flow.pushes])
     rates = flow.usual_size(flow["A"], B) + nearest(np.abs(B).sum(axis=1))
     q = flow.usual_size(flow["Cq"], B) + nearest(np.abs(flow["Dqu"] * u).sum(axis=1))
+    if anchored:
+        at_rest = nearest(np.abs(times(flow["Dqw"], exact(flow.w_center)[:, None])))[:, 0]
+        rates, q = rates / STEPS, q / STEPS + at_rest
     return np.where(rates > 0, rates, 1.0), np.where(q > 0, q, 1.0)

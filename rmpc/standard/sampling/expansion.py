@@ -61,7 +61,7 @@ class Expansion:
         left_out = np.vstack([self.remainder.next_state(), *(point.rest for point in self.points)])
         self.spread = disturbance_spread(flow, left_out[:n, -1])
         self.ball = ball_around(above(np.r_[self.spread.rest, left_out[n:, -1]]), n)
-        rates, self._usual_q = usual_sizes(problem, flow)
+        rates, self._usual_q = usual_sizes(problem, flow, absorbing)
         self._usual = np.r_[rates, self._usual_q[channels(flow.varying, "q")]]
         growing = above(self.remainder.folded(left_out)[:, :-1])
         self.covers = [cover(growing, n, self._usual)] if growing.any() else []

@@ -29,7 +29,7 @@ Matrices = dict[str, Balls]
 """The matrices of a plant, by their names."""
 
 _ROUNDED_TAPS = 1 + 2.0**-50  # a class rounds its radius to the nearest float
-_STEPS = 10  # a usual size is that reached in so many steps, as in a short horizon
+STEPS = 10  # a usual size is that reached in so many steps, as in a short horizon
 _LARGEST = 1e30  # caps a usual size, so that a fast unstable mode cannot overflow it
 
 
@@ -122,7 +122,7 @@ class Flow:
     def usual_size(self, C: Balls, B: Balls) -> Array:
         """Return how far held inputs of size 1 through B soon take C x. It only sets scales."""
         moved, total = times(self.integral, B), zeros(len(C))
-        for _ in range(_STEPS):
+        for _ in range(STEPS):
             total += np.abs(times(C, moved)).sum(axis=1)
             moved += times(self.integral, times(self["A"], moved))
         return nearest(total / (1 + total / _LARGEST))
