@@ -23,8 +23,13 @@ def are_names(tracked: Any) -> bool:
 
 def as_tracked(tracked: Any, plant: Plant, references: Any) -> Any:
     """Return names as a tuple, and anything else as it is, unless the default is the outputs."""
-    if tracked is None and _outputs_are_meant(plant, references):
+    if tracked is None and plant.Cy is None and _outputs_are_meant(plant, references):
         tracked = plant.z_names
+        regulates = isinstance(references, list | tuple) and not references
+        if regulates and (plant.Dzu.any() or plant.Dzd.any()):
+            # This equals z at rest, and spares a regulator the state that a named z would add.
+            at_rest = np.linalg.pinv(plant.Bu) @ (np.eye(plant.nx) - plant.A)
+            return None if plant.Dzd.any() else plant.Cz + plant.Dzu @ at_rest
     if not are_names(tracked):
         return list(tracked) if isinstance(tracked, tuple) else tracked
     names = (tracked,) if isinstance(tracked, str) else tuple(tracked)

@@ -12,9 +12,9 @@ TANKS = rmpc.Plant(
 )
 
 
-def settled_output(problem):
+def settled_output(problem, wanted=None):
     plant, controller = problem.plant, rmpc.design(problem, effort="low").controller()
-    x, (_, wanted) = np.zeros(plant.nx), problem.references[0]
+    x, wanted = np.zeros(plant.nx), wanted or problem.references[0][1]
     for _ in range(150):
         u = controller.step(x, reference=wanted)
         x, z = plant.A @ x + plant.Bu @ u, plant.Cz @ x + plant.Dzu @ u
@@ -34,6 +34,13 @@ def test_the_set_point_of_a_transfer_function_is_for_its_output(system):
     plant = rmpc.plant_from_system(system, dt=4)
     problem = rmpc.Problem(plant, Q=0, Qz=1, R=0, R_rate=0.1, references=[(0, 7)])
     assert settled_output(problem) == pytest.approx(7)
+
+
+@pytest.mark.parametrize("numerator", [[3], [4, 3]])
+def test_so_is_a_set_point_that_comes_with_a_step(numerator):
+    problem = rmpc.Problem(rmpc.plant_from_system(scipy.signal.lti(numerator, [20, 1]), dt=4))
+    assert settled_output(problem, 7) == pytest.approx(7)
+    assert rmpc.design(problem, effort="low").K.shape == (1, 1)
 
 
 def test_a_set_point_of_the_hidden_states_size_is_still_for_them():

@@ -109,5 +109,5 @@ def test_faults_are_named(call, message):
 
 def test_dead_times_that_take_too_many_states_are_named():
     plant = rmpc.Plant(A=0.5, Bu=[1, 1, 1], dead_time=[200, 200, 200])
-    with pytest.raises(rmpc.InputError, match="Each step of dead_time is a state.* makes 601"):
+    with pytest.raises(rmpc.InputError, match=r"Each step of dead_time is a state.* makes 601"):
         rmpc.design(rmpc.Problem(plant))
