@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rmpc.io.disk import located
 from rmpc.io.syntax import choose_variable
+from rmpc.model.messages import located
 from rmpc.support.arrays import Array
 from rmpc.support.errors import InputError, RmpcWarning
 from rmpc.support.limits import MAX_ENTRIES, MAX_MATRIX_ENTRIES, MAX_PROBLEM_BYTES, MAX_VERTICES

@@ -74,7 +74,7 @@ def check_models(
     for name, model in zip(names.outputs, models, strict=True):
         if not any(channel.gain for channel in model.channels[:inputs]):
             fault = f"No effect of {', '.join(names.inputs)} on {name} shows in unseen rows"
-        elif model.fit < _POOR_FIT and model.shape_fit < _POOR_SHAPE:
+        elif (model.fit < _POOR_FIT or reacting) and model.shape_fit < _POOR_SHAPE:
             fault = (
                 f"The best model fits {name} to only {model.fit:.0f}% on rows that it has not seen"
             )
@@ -82,7 +82,8 @@ def check_models(
             continue
         raise InputError(
             f"{fault}. {feedback * bool(reacting)}Log for longer, with larger steps of the inputs "
-            "that do not depend on the outputs, and give what else moves them as measured."
+            "that do not depend on the outputs, and give what else moves them as measured. "
+            "A rig that runs away by itself cannot be identified."
         )
     notes = [
         f"No effect of {name} shows in the logs, so the model gives it none."

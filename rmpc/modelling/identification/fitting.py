@@ -113,7 +113,8 @@ def longest(runs: Sequence[Run]) -> int:
 
 def rms(errors: Sequence[Array]) -> float:
     """Return the root mean square of the errors of all runs."""
-    return float(np.sqrt(np.nanmean(np.concatenate(errors) ** 2)))
+    squares = np.concatenate(errors) ** 2
+    return float(np.sqrt(np.nansum(squares) / max(np.isfinite(squares).sum(), 1)))
 
 
 def poles_of(shape: Array, steps: int) -> Array:
