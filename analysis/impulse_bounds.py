@@ -15,6 +15,7 @@ import rmpc
 from rmpc.analysis.loop import Loop
 from rmpc.certify.tubes.tube import check_tube
 from rmpc.model.uncertainty import center_gain
+from rmpc.standard.reduction import standard_form
 from rmpc.support.arrays import Array
 from rmpc.support.threads import one_thread
 from rmpc.tightening.error_system import error_system
@@ -103,6 +104,7 @@ def by_all_passes(G: Loop, row: int, column: int) -> Array:
 
 def ratios(problem: rmpc.Problem, rows: list[int]) -> tuple[list[float], float]:
     """Return the ratio for some signals under the LQR, and the seconds for the verified tube."""
+    problem = standard_form(problem)
     nominal, started = Nominal(problem, center_gain(problem.uncertainty)), process_time()
     tube = draft_tube(nominal, nominal.lqr()[0], None, Work())[0]
     check_tube(problem, tube)

@@ -85,8 +85,11 @@ class GainSearch:
 
     def candidates(self) -> Iterator[Gains]:
         """Yield gains to certify: the most promising first, and safer ones after it."""
-        gentle = self._best._replace(K=self._best.K / (1 + self._free_K))
-        first = {_key(each): each for each in (self._best, self._by_weights, gentle, self.plain)}
+        # The guesses err on the low side, most of all for a brisk loop or one with little damping.
+        best = self._best
+        towards_lqr = best._replace(K=(best.K + self.plain.K) / 2)
+        gentle = best._replace(K=best.K / (1 + self._free_K))
+        first = {_key(g): g for g in (best, towards_lqr, self._by_weights, gentle, self.plain)}
         yield from first.values()
         yield from (gains for gains in self._robust if _key(gains) not in first)
 
@@ -213,6 +216,8 @@ def _key(gains: Gains) -> tuple[bytes, ...]:
 def _climb(score: Callable[[Array], float], start: Array, steps: Array, evaluations: int) -> Array:
     """Maximise by Nelder and Mead's method, which needs no gradient of the many maxima inside."""
     report_progress("Searching for tube gains", 0)
+    if evaluations <= 2 * len(start):  # the first simplex would take them all
+        return start
     simplex = np.vstack([0 * start, np.eye(len(start))])
     options: dict[str, Any] = {"initial_simplex": simplex, "xatol": 0.3, "fatol": 1e-3}
     options["maxfev"] = evaluations * max(1, len(start) // 3)

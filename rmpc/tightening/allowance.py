@@ -20,6 +20,7 @@ _RATES = 4  # programs in a search over ρ that starts near the best
 _JOINT_CHAINS = 3  # per signal: the peak, and the impulses of the disturbance and of the plan
 _SHARE_PER_SIGNAL = 0.014  # of an analysis's time per program: large plants need more for any chain
 _SHARES = (0.1, 0.6)  # the range of that share; a tube has many programs, an analysis few
+_PEAK_ONLY = 4  # a program may cost this many times the budget, if there are only peak chains
 _OVERRUN = 10  # times the effort's time: the most for chains that make a strong loop's bounds tight
 _SHORT = 3  # a look-back counts as short below the effort's longest divided by this
 _LONGEST = 80  # look-back of a long chain; the online problem keeps fewer lags than this
@@ -40,12 +41,14 @@ def worth_solving(
     if needs == none:
         return none
     loop, budget = _largest_task(system, needs), program_budget(system, level)
+    if cost_of(loop, Settings()).multipliers > _PEAK_ONLY * budget.seconds:
+        return none
     least = len(system.signals) * cost_of(loop, Settings()).seconds
     if least > _OVERRUN * EFFORTS[level].tube.seconds:
         return none
     if cost_of(loop, Settings(USEFUL_LOOKBACK)).multipliers > budget.seconds:
-        return none
-    if not is_weak(system, shared):
+        needs = tuple(Needs(peak=each.peak) for each in needs)  # a short peak chain still gains
+    elif not is_weak(system, shared):
         return needs
     wanted = useful_lookback(shared[0].proof.rho, level)
     each = seconds(loop, Settings(affordable_lookback(loop, Settings(), wanted, budget)))
