@@ -146,3 +146,11 @@ def test_the_rounding_of_formulas_stays_within_its_bound():
         )
         assert np.abs(long).max() <= size
         assert np.abs(short - long).max() <= UNIT * bound < 1e-4 * size
+
+
+def test_a_start_that_only_the_polytopes_serve_is_refused(examples):
+    problem = rmpc.load(examples / "polytopic.toml")
+    plant = replace(problem.plant, Cq=[[0.4, 0], [0, 0]])
+    problem = replace(problem, plant=plant, K=[[-3.16, -0.94]], x0=[-1.5, 8.0], steps=14)
+    with pytest.raises(rmpc.InputError, match="polytopes are left out"):
+        generate(Tables(rmpc.design(problem, effort="low")), precision="single")

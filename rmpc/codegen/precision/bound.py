@@ -67,8 +67,8 @@ def errors(tables: Tables, law: TubeLaw, ranges: Ranges) -> Errors:
     return Errors(_SPARE * loop, _SPARE * (rows + tube.sums(widths)), by_q_padded)
 
 
-def response_sum(C: Array, A: Array) -> Array:
-    """Return a bound on Σ |C Aʲ|, entry by entry. It is infinite if A decays too slowly."""
+def response_sum(C: Array, A: Array, by: np.ufunc = np.add) -> Array:
+    """Bound Σ |C Aʲ| entry by entry, or `by` maximum its peak. It is infinite if A is too slow."""
     if not C.size:
         return C
     rows, leap, power, blocks = C, A, A, 1
@@ -76,7 +76,7 @@ def response_sum(C: Array, A: Array) -> Array:
         if np.abs(np.linalg.eigvals(np.abs(power))).max() < 0.1:
             total = np.zeros(C.shape)
             for _ in range(blocks):
-                total, rows = total + np.abs(rows).reshape(-1, *C.shape).sum(axis=0), rows @ leap
+                total, rows = by(total, by.reduce(np.abs(rows).reshape(-1, *C.shape))), rows @ leap
             return total @ np.abs(np.linalg.inv(np.eye(len(A)) - np.abs(power)))
         power = power @ power
         if rows.size < _AT_ONCE:
@@ -161,7 +161,10 @@ class _Tube:
         outputs = np.pad(self._C, [(0, 0), (0, len(xi))]) + self._D @ input_by_state
         on_u += np.abs(F.D) @ on_y
         pushes = np.r_[on_x + np.abs(G.Bu) @ on_u, on_xi + np.abs(F.B) @ on_y]
-        return response_sum(outputs, closed) @ pushes + np.abs(self._D) @ on_u + self._direct
+        x_op = np.pad(np.abs(signals.x_op), (0, G.nx))[: G.nx]
+        at_start = response_sum(outputs, closed, np.maximum)[:, : G.nx] @ (x_op + 2 * ranges.x)
+        now = np.abs(self._D) @ on_u + self._direct
+        return response_sum(outputs, closed) @ pushes + 2 * UNIT * at_start + now
 
     def signals(self) -> Array:
         """Return the error of a predicted signal, with that of its bound past the plan's end."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from rmpc.certify.records.design import DesignRecord
 from rmpc.codegen.precision.bound import Ranges, response_sum
-from rmpc.codegen.targets.rehearsal import rehearse
+from rmpc.codegen.targets.rehearsal import can_start, rehearse
 from rmpc.model.constraints import Signal
 from rmpc.mpc.controller import Controller
 from rmpc.mpc.tables import Tables
@@ -29,7 +29,8 @@ class Peaks(Controller):
         law, G = self._tables.tube(0), self._tables.form.plant
         sizes = G.nx, G.nu, G.nu, len(law.C), len(law.C), len(law.feedback.A)
         self._peaks = Ranges(*map(np.zeros, sizes))
-        rehearse(design, self, _RUNS, min(design.problem.steps, _MOST_STEPS))
+        if can_start(self._tables):
+            rehearse(design, self, _RUNS, min(design.problem.steps, _MOST_STEPS))
 
     def step(
         self, x: Any, reference: Any = None, d: Any = None, *, price: Any = None, wanted: Any = None

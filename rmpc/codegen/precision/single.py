@@ -9,6 +9,7 @@ from rmpc.certify.records.design import SignalBound
 from rmpc.codegen.precision.bound import SAME_INPUT, UNIT, errors
 from rmpc.codegen.precision.ranges import LAST_RESORT, WIDTHS, Peaks
 from rmpc.codegen.sizes import Macros
+from rmpc.codegen.targets.rehearsal import can_start
 from rmpc.model.constraints import Limit, Signal
 from rmpc.mpc.tables import Tables
 from rmpc.mpc.tube import TubeLaw
@@ -60,6 +61,11 @@ class Single:
             for tube, more in zip(design.tubes, margins, strict=True)
         )
         self.tables = Tables(replace(design, tubes=tubes, polytopes=None))
+        if can_start(tables) and not can_start(self.tables):
+            raise InputError(
+                "In single precision there is no plan from x0, since the polytopes are left out and "
+                "the margins are wider: start further from the limits, or use --precision double."
+            )
 
     @property
     def share(self) -> float:
@@ -74,10 +80,7 @@ class Single:
             "SINGLE": (True, "float stands for double"),
             "TOLERANCE": (_TOLERANCE, "of the solver, in a signal's scale"),
             "LEEWAY": (_LEEWAY, "by which a plan may pass what the solver was asked for"),
-            "PLAN_ROUNDING": (
-                _LEEWAY + self.drift,
-                "a plan further past a limit refutes the model",
-            ),
+            "PLAN_ROUNDING": (_LEEWAY + self.drift, "a shifted plan may lie so far past a limit"),
             "SAME_INPUT": (SAME_INPUT, "of a range: a smaller difference is rounding"),
             "WATCH_ROUNDING": (UNIT * terms, "of the terms of a predicted measurement"),
             "COST_TOLERANCE": (1e-3, "of a plan's cost"),
@@ -145,8 +148,8 @@ class Single:
             f"An operating point is {far.max():.0f} times the range of its signal: state the "
             "problem in distances from it, or"
             if far.max() > _FAR
-            else "A loop with gentler gains or fewer samples per time constant gathers less, and "
-            "so does one whose states all have two limits. Otherwise"
+            else "It grows with the loop's gains, with the uncertainty, and with the distance of "
+            "the start and the set-points from the operating point: reduce those, or"
         )
         taken = f"{100 * share:.2g}% of" if share < 1 else "all"
         raise InputError(
