@@ -81,10 +81,8 @@ def main() -> None:
         cells = name, features(problem), steps, f"{times.mean():.3f}", f"{times.max():.3f}"
         print(f"| {' | '.join(cells)} |", flush=True)
     if worst:
-        median, tenth, most = np.quantile(worst, [0.5, 0.9, 1])
-        print(
-            f"\nWorst steps of {len(worst)}: median {median:.3f}, nine tenths {tenth:.3f}, all {most:.3f} ms"
-        )
+        median, tenth, most = np.quantile(worst, [0.5, 0.9, 1]).round(3)
+        print(f"\nWorst of {len(worst)}, in ms: median {median}, nine tenths {tenth}, all {most}")
 
 
 if __name__ == "__main__":

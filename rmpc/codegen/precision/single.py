@@ -63,8 +63,8 @@ class Single:
         self.tables = Tables(replace(design, tubes=tubes, polytopes=None))
         if can_start(tables) and not can_start(self.tables):
             raise InputError(
-                "In single precision there is no plan from x0, since the polytopes are left out and "
-                "the margins are wider: start further from the limits, or use --precision double."
+                "In single precision there is no plan from x0, since the polytopes are left out "
+                "and the margins are wider: start further from the limits, or use double."
             )
 
     @property
