@@ -1,11 +1,15 @@
 """Logs from files, frames and arrays, on a grid of steps."""
 
+import warnings
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import rmpc
 from rmpc.io.tables.log_file import Choice, read_logs
+from rmpc.io.tables.series import Series, read_series
 
 K = np.arange(40)
 U, Y = (K // 3 % 4) * 2.5, 20 + K / 8
@@ -118,3 +122,26 @@ def test_faults(file, tmp_path):
     ]:
         with pytest.raises(rmpc.InputError, match=said):
             read(source, choice=Choice([1], [], [2]))
+
+
+def test_damaged_files_raise_only_input_errors(tmp_path):
+    random, path = np.random.default_rng(0), tmp_path / "log.csv"
+    clocks = ["{}", "2024-03-31 01:{:02}:00+01:00", "1/2/24 3:{:02} PM", "45292.0{}"]
+    pieces = [*',;\t "\n#-.:/e()', "", "nan", "Total", "1e999", "99999999999999", "time", "°C", "T"]
+    for _ in range(400):
+        clock = clocks[random.integers(len(clocks))]
+        rows = [f"{clock.format(k)},{k % 3},{k / 2}" for k in range(random.integers(1, 7))]
+        text = "\n".join(["time,u,y", *rows])
+        for at in random.integers(len(text), size=random.integers(1, 5)):
+            text = (
+                text[:at] + pieces[random.integers(len(pieces))] + text[at + random.integers(6) :]
+            )
+        path.write_text(text, encoding="utf-8")
+        with suppress(rmpc.InputError), warnings.catch_warnings():
+            warnings.simplefilter("error")
+            warnings.simplefilter("ignore", rmpc.RmpcWarning)
+            with suppress(rmpc.InputError):
+                rows = read_series(path, None, Series("d", ["u", "y"], 60))
+                assert rows is None or np.isfinite(rows).all()
+            found = read(path, choice=Choice([2], [], [3]), fitting=False)
+            assert all(np.isfinite(log.drivers).all() for log in found.stretches)

@@ -58,6 +58,7 @@ def timed(*times, head="time"):
         "wind (m/s),sun,outdoor_degC\n10,0,4.5\n11,x,3.5\n12.5,,2.5\n",
         "wind,outdoor\nm/s,°C\n10,4.5\n11,3.5\n12.5,2.5\n",
         "Station 12\nHeight;35\n\nwind;outdoor\n10;4,5\n11;3,5\n12,5;2,5\n",
+        "wind,10,11,12.5\noutdoor,4.5,3.5,2.5\n",
         "# wind outdoor\n10 4.5\n11 3.5\n12.5 2.5\n",
         ",wind,outdoor\n0,10,4.5\n1,11,3.5\n2,12.5,2.5\n",
         '"wind","outdoor"\n"1",10,4.5\n"2",11,3.5\n"3",12.5,2.5\n',
@@ -153,6 +154,11 @@ def test_the_unit_of_dt_is_guessed_aloud(read):
     assert len(read(None, unit="min")[0]) == 45 * 4
     with pytest.raises(rmpc.InputError, match="time_unit must be one of"):
         read(None, unit="fortnight")
+
+
+def test_one_set_point_may_stand_in_a_column(read):
+    for text in ("value\n50\n30\n", "signal,value\nheat,30\nlevel,50\n"):
+        assert read(text, "value") == ([50, 30], "")
 
 
 def test_a_range_leaves_the_dates_out(read):

@@ -60,8 +60,11 @@ def read_series(path: Path, part: str | None, series: Series) -> Array | None:
     named = {name: find_column(name, sheet.names) for name in series.names}
     found = [at for at in named.values() if at is not None]
     times = time_columns(sheet, found)
-    if not times and not sheet.names:
-        return None
+    if not times and not found:
+        if (rows := _by_row_labels(sheet, series.names)) is not None:
+            return rows
+        if not sheet.names or _is_one_vector(sheet, len(named)):
+            return None
     if not times and None not in named.values():
         times = guessed_times(sheet, found, notes)
     columns = _columns(sheet, series, named, times, notes)
@@ -80,6 +83,28 @@ def read_series(path: Path, part: str | None, series: Series) -> Array | None:
     for note in notes:
         warnings.warn(f"{path.name}: {note}", RmpcWarning, stacklevel=2)
     return rows
+
+
+def _numeric(sheet: Sheet) -> list[int]:
+    return [at for at in range(sheet.width) if sheet.holds(at, is_reading)]
+
+
+def _by_row_labels(sheet: Sheet, names: Sequence[str]) -> Array | None:
+    """Read a table that has a row for each signal, with its name in front."""
+    labels = [cells[0] for _, cells in sheet.sample]
+    if len(labels) != len(names) or sheet.holds(0, is_reading):
+        return None
+    order = [at for name in names if (at := find_column(name, labels)) is not None]
+    if len(set(order)) < len(names):
+        return None
+    values = read_record(sheet, range(1, max(_numeric(sheet), default=1) + 1), [], []).values
+    return None if np.isnan(values).any() else values[order].T
+
+
+def _is_one_vector(sheet: Sheet, signals: int) -> bool:
+    """One step may stand in a column, and one signal in a row."""
+    shape = len(sheet.sample), len(_numeric(sheet))
+    return shape == (signals, 1) if signals > 1 else shape[0] == 1 < shape[1]
 
 
 def _columns(
