@@ -146,7 +146,7 @@ def main() -> int:
             met &= compared(name, design, process_time() - started, arguments.runs)
             notes += beside_its_source(name, design)
         except rmpc.RmpcError as error:
-            met, notes = False, f"{notes}{name}: {error}\n"
+            met, notes = False, f"{notes}{name}: {error.args[0]}\n"
     print("\n" + notes)
     return 0 if met else 1
 
