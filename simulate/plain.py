@@ -80,12 +80,12 @@ class PlainMpc:
         self._H, self._rows = cost[nx:, nx:].copy(), rows[:, nx:].copy()
         self._from_state = np.vstack([cost[nx:, :nx], np.zeros((N * nu, nx)), rows[:, :nx]])
         self._sense = np.repeat([0, SOFT], [N * nu, len(rows)]).astype(np.intc)
-        self._aim(np.zeros(len(task.tracked)))
+        self.aim(np.zeros(len(task.tracked)))
 
     def step(self, x: Array, reference: Array | None = None) -> Array:
         """Return the input for the state x. A set-point holds until the next is given."""
         if reference is not None:
-            self._aim(reference)
+            self.aim(reference)
         terms = self._from_state @ (x - self._x)
         gradient, shift = terms[: self._size], terms[self._size :]
         plan, _, flag, _ = daqp.solve(
@@ -95,7 +95,7 @@ class PlainMpc:
             raise ArithmeticError(f"The plain MPC's QP failed: DAQP returned {flag}.")
         return self._u + plan[: self._nu]
 
-    def _aim(self, reference: Array) -> None:
+    def aim(self, reference: Array) -> None:
         task = self._task
         self._x, self._u = task.steady_state(reference)
         at_rest = task.Hx @ self._x + task.Hu @ self._u

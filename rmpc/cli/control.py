@@ -9,8 +9,8 @@ from rmpc.cli.answer import NO, YES, Answer
 from rmpc.cli.outputs import check_outputs, save_plot, wrote
 from rmpc.cli.terminal import table
 from rmpc.io.artifacts import is_artifact
-from rmpc.io.disk import located
 from rmpc.io.expressions.matlab_text import read_literal
+from rmpc.model.messages import located
 from rmpc.model.problem import Problem
 from rmpc.mpc.backends.registry import COMPILED, backend_for
 from rmpc.report.performance import performance_lines

@@ -102,6 +102,7 @@ def constants(tables: Tables, tubes: list[TubeTables]) -> Macros:
     return (
         {
             "NTUBES": (len(tubes), "tubes, the preferred one first"),
+            "FIRST_TUBE": (tables.order[0], "which a start tries first"),
             "NSETS": (len(approach.polytopes.sets) if approach else 0, "polytopes"),
             "NMEASURED": (len(law.C), "entries of y, with the carried states"),
             "NSIGNALS": (len(law.online.signals), "signals that the problem limits"),
@@ -143,7 +144,7 @@ def constants(tables: Tables, tubes: list[TubeTables]) -> Macros:
             "ITERATIONS": (linearisation.ITERATIONS, "per step, of the target and its cost to go"),
             "FIRST_ITERATIONS": (linearisation.FIRST_ITERATIONS, "for a run without a past"),
             "RETREAT": (linearisation.RETREAT, "of an iterate that finds no safe steady state"),
-        "CONVERGED": (linearisation.CONVERGED, "of a typical size: the last iteration"),
+            "CONVERGED": (linearisation.CONVERGED, "of a typical size: the last iteration"),
             "FIRST_ROUNDS": (nonlinear.FIRST_ROUNDS, "of planning and anchoring anew, for a start"),
             "SETTLED": (nonlinear.SETTLED, "of a typical size: the last round"),
             "BLOCK": (BLOCK, "rows that the check takes at once"),

@@ -12,8 +12,9 @@ from rmpc.export.files import read_table
 from rmpc.export.terminal_set import FAR, support_bound
 from rmpc.export.tightening import Tightening
 from rmpc.io.artifacts import from_data
-from rmpc.io.disk import AnyPath, located
+from rmpc.io.disk import AnyPath
 from rmpc.io.syntax import check_keys
+from rmpc.model.messages import located
 from rmpc.model.problem import Problem
 from rmpc.support.arrays import Array, as_array
 from rmpc.support.errors import InfeasibleError, InputError

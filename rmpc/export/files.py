@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from rmpc.io.disk import AnyPath, as_path, located, read_bytes, read_text, write_atomically
+from rmpc.io.disk import AnyPath, as_path, read_bytes, read_text, write_atomically
 from rmpc.io.syntax import check_nesting, parse_json
 from rmpc.io.tables.mat_file import read_variables
+from rmpc.model.messages import located
 from rmpc.support.arrays import as_count
 from rmpc.support.errors import InputError
 from rmpc.support.limits import MAX_DESIGN_BYTES

@@ -5,6 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from rmpc.analysis.loop import spectral_radius
 from rmpc.model.problem import Problem
 from rmpc.model.signals import stage_weight
 from rmpc.mpc.equations import best_step, constant, known_inputs
@@ -19,6 +20,7 @@ class Model:
         anchor: (x, u, x+) → a, anchored at the middle of that step, within the box of the slopes.
             The guarantee rests on this one. The others only propose.
         next: (x, u, d) → the best guess of x+.
+        jacobian: [A B] of that guess at the origin.
         sweep: ((P, s), (x, u, d, load, x_t, u_t)) → ((P, s), θ*): one backward step of the LQ
             problem about the target (x_t, u_t), with the equations linearised at (x, u). The cost
             to go is xᵀPx + 2 sᵀx, with P by its lower triangle, and the best input K x + θ*.
@@ -57,6 +59,7 @@ class Model:
             [ca.vertcat(triangle, s), ca.vertcat(x, u, d, load, x_t, u_t)],
             [ca.vertcat(*before, s_before), (law[:, :n] - constant(K)) @ x + law[:, n]],
         )
+        self.jacobian = np.array(ca.evalf(ca.substitute(M, ca.vertcat(z, d), 0 * ca.vertcat(z, d))))
         self._anchors, self._sweeps = self.anchor.map(N), self.sweep.mapaccum(N)
 
     def anchors(self, rows: Array) -> Array:
@@ -71,9 +74,13 @@ class Model:
         """Return the best guess of x+."""
         return called(self.next, np.concatenate([x, u, d]))[0]
 
-    def swept(self, to_go: Array, row: Array) -> Array:
-        """Return (P, s) one step earlier."""
-        return called(self.sweep, to_go, row)[0]
+    def holds(self, K: Array) -> bool:
+        """Tell whether a gain stabilises the equations at the origin."""
+        return spectral_radius(self.jacobian @ np.vstack([np.eye(K.shape[1]), K])) < 1
+
+    def swept(self, to_go: Array, row: Array) -> list[Array]:
+        """Return (P, s) one step earlier, and θ*."""
+        return called(self.sweep, to_go, row)
 
     def best_theta(self, to_go: Array, rows: Array) -> Array:
         """Return θ* for each step of the horizon, given the cost to go after it."""

@@ -15,7 +15,7 @@ from rmpc.mpc.limits.check import Plan, StepData
 from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.mpc.model import Model, called, function
 from rmpc.mpc.planner import Planner
-from rmpc.mpc.tube import Applied, Start, TubeLaw, TubeState
+from rmpc.mpc.tube import Applied, First, Start, TubeLaw, TubeState
 from rmpc.support.arrays import Array
 
 FIRST_ROUNDS = 25  # of planning and anchoring anew, for a start
@@ -54,9 +54,7 @@ class NonlinearLaw(TubeLaw):
         course = Course(np.tile(state.x, (N + 1, 1)), np.zeros((N, nu)))
         return self.renewed(state._replace(course=course, linear=self.lineariser.first), start.goal)
 
-    def first(
-        self, start: Start, *, insist: bool = True
-    ) -> tuple[TubeState, StepData, Aim, Plan] | None:
+    def first(self, start: Start, *, insist: bool = True) -> First | None:
         return self._iterated(start)[1]
 
     def nearest_to_a_plan(self, start: Start) -> TubeState:
@@ -101,11 +99,16 @@ class NonlinearLaw(TubeLaw):
         )
         return applied._replace(state=later)
 
-    def _iterated(
-        self, start: Start
-    ) -> tuple[TubeState, tuple[TubeState, StepData, Aim, Plan] | None]:
+    def _iterated(self, start: Start) -> tuple[TubeState, First | None]:
+        """Return the last state that was tried, and a first plan if there is one."""
+        still = self.begin(start)
+        course = Course(*self.lineariser.rolled_out(still.linear, still.x, start.goal))
+        state, found = self._from(self.renewed(still._replace(course=course), start.goal), start)
+        return (state, found) if found else self._from(still, start)
+
+    def _from(self, state: TubeState, start: Start) -> tuple[TubeState, First | None]:
         """Plan and anchor anew in turn. Return the last state, and the last plan that passed."""
-        state, found = self.begin(start), None
+        found = None
         for _ in range(FIRST_ROUNDS):
             now, aim = self.step_data(state, start.y, start.goal)
             if plan := self.planner.first(now, insist=False):

@@ -229,7 +229,7 @@ def _enter_sets(tables: Tables, x: Array, outcome: str) -> SetChoice | None:
 
 def _restart(tables: Tables, start: Start) -> Choice | None:
     """Begin anew in the first tube that has a plan from x."""
-    for tube in range(len(tables.design.tubes)):
+    for tube in tables.order:
         law = tables.tube(tube)
         if not law.broken_at(start) and (found := law.first(start)):
             return Choice("optimal", True, tube, *found)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from rmpc.certify.records.design import DesignRecord, Regulator, standard_of
 from rmpc.mpc.cost.estimator import Estimator
 from rmpc.mpc.cost.filter import input_ranges
@@ -15,7 +17,6 @@ from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.mpc.planner import Planner
 from rmpc.mpc.signals import Signals
 from rmpc.mpc.tube import TubeLaw
-from rmpc.support.arrays import Array
 from rmpc.support.threads import one_thread
 from rmpc.tightening.nominal import Nominal
 
@@ -30,6 +31,7 @@ class Tables:
         model: The plant's equations, if it has any that matrices do not say.
         forgetful: Nothing in the loop remembers the past, so a plan may forget it.
         preview: The steps for which d is forecast.
+        order: In which a start tries the tubes: first one whose terminal feedback holds the plant.
         ranges: The units in which a filter measures each input.
         approach: The law of the polytopes, if the design has any.
     """
@@ -49,6 +51,9 @@ class Tables:
         self.preview = form.measured_disturbance.preview if form.measured_disturbance else 0
         self.approach = Approach(form, design.polytopes) if design.polytopes else None
         self.ranges = input_ranges(self.nominal)
+        count, model = len(design.tubes), self.model
+        holding = (i for i in range(count) if not model or model.holds(design.tubes[i].terminal.K))
+        self.order = np.roll(range(count), -next(holding, 0)).tolist()
         self._tubes: dict[int, TubeLaw] = {}
         self.watch = Watch(self.tube(0).cost, self.regulator, self.estimator.decay)
 
@@ -66,9 +71,13 @@ class Tables:
             )
             known = KnownResponse(self.nominal, feedforward.K) if feedforward else None
             planner = Planner(Cost(online, self.regulator, known), self._solver, self._time_limit)
-            law = self._tubes[index] = tube_law(
-                planner, known, self.signals.measured_op, self.model
-            )
+            if self.model:
+                from rmpc.mpc.nonlinear import NonlinearLaw
+
+                law = NonlinearLaw(planner, known, self.signals.measured_op, self.model)
+            else:
+                law = TubeLaw(planner, known, self.signals.measured_op)
+            self._tubes[index] = law
         return law
 
 
@@ -79,14 +88,3 @@ def model_of(design: DesignRecord) -> Model | None:
     from rmpc.mpc.model import Model  # a plant of matrices needs no CasADi
 
     return Model(design.problem, form, design.tubes[0].terminal.K)
-
-
-def tube_law(
-    planner: Planner, known: KnownResponse | None, rounding: Array, model: Model | None
-) -> TubeLaw:
-    """Return the law of a tube, for a plant with or without equations."""
-    if model is None:
-        return TubeLaw(planner, known, rounding)
-    from rmpc.mpc.nonlinear import NonlinearLaw
-
-    return NonlinearLaw(planner, known, rounding, model)

@@ -50,6 +50,10 @@ class Start(NamedTuple):
     goal: Goal
 
 
+First = tuple[TubeState, StepData, Aim, Plan]
+"""A run's state, with the data, the aim and the plan of its first step."""
+
+
 class Followed(NamedTuple):
     """A plan that was applied, with the known response and the data that it was made for."""
 
@@ -101,10 +105,8 @@ class TubeLaw:
         x = start.x - self.known.x @ known if self.known else start.x
         return TubeState(x, np.zeros(len(self.feedback.A)), known, self.online.widths.start)
 
-    def first(
-        self, start: Start, *, insist: bool = True
-    ) -> tuple[TubeState, StepData, Aim, Plan] | None:
-        """Return a run's state with the data and the plan of its first step, if there is one."""
+    def first(self, start: Start, *, insist: bool = True) -> First | None:
+        """Return a start's first step, if it has a plan."""
         state = self.begin(start)
         now, aim = self.step_data(state, start.y, start.goal)
         plan = self.planner.first(now, insist=insist)

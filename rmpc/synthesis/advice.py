@@ -62,6 +62,8 @@ def infeasible_start(record: DesignRecord, law: TubeLaw, start: Start) -> Infeas
 
 def longest_horizon(problem: Problem, late: bool) -> int:
     """Return the longest to try: a long one only if the conflict is `late`, past the horizon."""
+    if problem.plant.equations:  # each try of such a start takes dozens of plans
+        return min(2 * problem.horizon, MAX_HORIZON)
     return min(max(4 * problem.horizon, 100, late * _MOST_MOVES // problem.plant.nu), MAX_HORIZON)
 
 

@@ -12,7 +12,7 @@ from rmpc.support.errors import (
     NotCertifiableError,
 )
 from rmpc.synthesis.fixed_margins import fix_margins
-from rmpc.synthesis.further_tubes import further_tubes
+from rmpc.synthesis.further_tubes import further_tubes, holding_tubes
 from rmpc.synthesis.gain_search import Gains, GainSearch
 from rmpc.synthesis.room import fits, steady_room
 from rmpc.tightening.margins import BoundSettings
@@ -69,8 +69,9 @@ class Designer:
     def extras(self, record: DesignRecord) -> list[Tube]:
         """Return verified tubes for starts that the record's first cannot serve."""
         search, first = self._search, record.tubes[0]
-        # Equations have a plan only once it has been anchored, which no test here does.
-        if self._problem.tube == "constant" or self._problem.terms:
+        if self._problem.terms:
+            return holding_tubes(record, self._nominal)
+        if self._problem.tube == "constant":
             return []
 
         def other_gain() -> Tube | None:

@@ -92,6 +92,37 @@ static void way_out(const problem *p, const rmpc_equations *now, double *theta)
     copy(theta, aim.theta, RMPC_NU);
 }
 
+/* Give the (P, s) of the LQR about the aim. */
+static void cost_to_go(const rmpc_equations *now, double *to_go)
+{
+    copy(to_go, now->P, RMPC_NTRIANGLE);
+    clear(to_go + RMPC_NTRIANGLE, RMPC_NX);
+    FOR(i, RMPC_NX) FOR(j, RMPC_NX) {
+        const double entry = now->P[i < j ? j * (j + 1) / 2 + i : i * (i + 1) / 2 + j];
+        to_go[RMPC_NTRIANGLE + i] -= entry * now->aim.steady[j];
+    }
+}
+
+/* Continue the course from its start under that LQR, a step at a time and within u's limits. */
+static void roll_out(rmpc_equations *now)
+{
+    enum { TARGET = NERRORS + RMPC_ND + RMPC_NX };
+    double row[TARGET + NERRORS] = {0}, *u = row + RMPC_NX;
+    double to_go[RMPC_NTRIANGLE + RMPC_NX], unused[RMPC_NTRIANGLE + RMPC_NX];
+    cost_to_go(now, to_go);
+    copy(u, now->aim.steady + RMPC_NX, RMPC_NU);
+    copy(row + NERRORS, now->aim.d, RMPC_ND);
+    copy(row + TARGET, now->aim.steady, NERRORS);
+    FOR(k, RMPC_HORIZON) {
+        double *input = now->course.u[k];
+        copy(row, now->course.x[k], RMPC_NX);
+        model_sweep(to_go, row, unused, input);
+        add_product(input, &lqr_gain, row);
+        FOR(i, RMPC_NU) u[i] = input[i] = smaller(larger(input[i], u_min[i]), u_max[i]);
+        model_next(row, now->course.x[k + 1]);
+    }
+}
+
 /* Renew the target, its cost to go, and theta along the plant's expected course. */
 static void linearise(const problem *p, const rmpc_state *s, const rmpc_course *course,
                       rmpc_equations *now)
@@ -112,10 +143,7 @@ static void linearise(const problem *p, const rmpc_state *s, const rmpc_course *
     }
     now->iterated = 1;
 
-    copy(to_go, now->P, NP);
-    FOR(i, RMPC_NX) FOR(j, RMPC_NX) {
-        to_go[NP + i] -= now->P[i < j ? j * (j + 1) / 2 + i : i * (i + 1) / 2 + j] * steady[j];
-    }
+    cost_to_go(now, to_go);
     for (int k = RMPC_HORIZON - 1; k >= 0; k--) {
         const double *reference = reference_at(s, k);
         double off[RMPC_SLOTS(RMPC_NR)];

@@ -135,9 +135,9 @@ static int loosen(problem *p, verdict *found)
     return 0;
 }
 
-/* Plan and anchor anew in turn, from a course that stays where it is. Return the plan, or null. */
-static const rmpc_plan *first_with_anchors(rmpc_state *s, const goal *seen, const tube_data *tube,
-                                           choice *chosen, verdict *found)
+/* Plan and anchor anew in turn, from a course that `rolls` out or else stays where it is. */
+static const rmpc_plan *first_from(rmpc_state *s, const goal *seen, const tube_data *tube,
+                                   int rolls, choice *chosen, verdict *found)
 {
     rmpc_work *w = &s->work;
     rmpc_equations *now = &w->equations;
@@ -148,6 +148,10 @@ static const rmpc_plan *first_with_anchors(rmpc_state *s, const goal *seen, cons
     clear(now->rest, NERRORS);
     copy(now->P, first_cost, RMPC_NTRIANGLE);
     now->iterated = 0;
+    if (rolls) {
+        renew(s, seen, tube, chosen->nominal.known);
+        roll_out(now);
+    }
     FOR(round, FIRST_ROUNDS) {
         renew(s, seen, tube, chosen->nominal.known);
         const rmpc_plan *plan = plan_at_start(s, seen, tube, chosen, found);
@@ -163,6 +167,14 @@ static const rmpc_plan *first_with_anchors(rmpc_state *s, const goal *seen, cons
     if (!has_plan) return NULL;
     *now = w->planned;
     return plan_at_start(s, seen, tube, chosen, found);
+}
+
+/* Return a plan without a past, or null. */
+static const rmpc_plan *first_with_anchors(rmpc_state *s, const goal *seen, const tube_data *tube,
+                                           choice *chosen, verdict *found)
+{
+    const rmpc_plan *plan = first_from(s, seen, tube, 1, chosen, found);
+    return plan ? plan : first_from(s, seen, tube, 0, chosen, found);
 }
 
 /* Seek a plan under new anchors. Failing that, put back the old, which have the shifted plan. */

@@ -8,7 +8,7 @@ static int restart(rmpc_state *s, const goal *now, const double *x, choice *chos
     afresh.mode = ANSWERING;
     begin_run(s, x, &chosen->nominal);
     FOR(i, NTUBES) {
-        const tube_data *tube = &tubes[i];
+        const tube_data *tube = &tubes[(FIRST_TUBE + i) % NTUBES];
         if (is_broken_at(tube, x, s->forecast[0])) continue;
 #if EQUATIONS
         chosen->plan = first_with_anchors(s, &afresh, tube, chosen, &found);

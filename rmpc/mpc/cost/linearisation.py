@@ -48,6 +48,10 @@ class Lineariser:
         self.size, root = np.concatenate(online.nominal.sizes), np.sqrt(np.diag(online.lqr.P))
         self.P_size = np.outer(root, root)[model.lower]
         self.first = Linearisation(0 * self.size, online.lqr.P[model.lower], 0 * self.size)
+        self._input_range = np.outer([-1, 1], np.full(online.problem.plant.nu, np.inf))
+        for limit in online.limits:
+            if limit.signal.kind == "u" and not limit.soft:
+                self._input_range[int(limit.sign > 0), limit.signal.entry] = limit.bound
         x = steady.by_theta @ steady.theta_by_reference
         self.by_reference = np.vstack([x, steady.K @ x + steady.theta_by_reference])
 
@@ -61,17 +65,15 @@ class Lineariser:
         P = last.P if np.isfinite(last.P).all() else self.first.P
         at_target = np.concatenate([steady, goal.forecast[-1], pushed, steady])
         for _ in range(most):
-            P, before = model.swept(np.r_[P, 0 * aim.x], at_target)[: len(P)], P
+            P, before = model.swept(np.r_[P, 0 * aim.x], at_target)[0][: len(P)], P
             if (np.abs(P - before) <= CONVERGED * self.P_size).all():
                 break
-        whole = np.zeros((len(aim.x),) * 2)
-        whole[model.lower] = whole[model.lower[::-1]] = P
 
         references = held(goal.references, N)
         earlier = (references != cost.at_horizon(goal)).any(axis=1, keepdims=True)
         targets = steady + earlier * (references - aim.tracked) @ self.by_reference.T
         parts = x[:N], u, held(goal.forecast, N), held(pushed[None], N), targets
-        theta = model.best_theta(np.r_[P, -whole @ aim.x], np.hstack(parts))
+        theta = model.best_theta(self._to_go(P, aim), np.hstack(parts))
         return Linearisation(iterate, P, last.rest, aim, theta)
 
     def resting(self, last: Linearisation, end: Array, goal: Goal) -> Linearisation:
@@ -91,9 +93,27 @@ class Lineariser:
                 break
         return last._replace(rest=rest)
 
+    def rolled_out(self, now: Linearisation, x: Array, goal: Goal) -> tuple[Array, Array]:
+        """Return a course from x under the target's LQR, a step at a time and within u's limits."""
+        online, model, aim, d = self._cost.online, self._model, now.aim, goal.forecast[-1]
+        assert aim is not None
+        to_go, states, inputs = self._to_go(now.P, aim), [x], [aim.u]
+        for _ in range(online.problem.horizon):
+            row = np.concatenate([states[-1], inputs[-1], d, 0 * x, aim.x, aim.u])
+            u = online.lqr.K @ states[-1] + model.swept(to_go, row)[1]
+            inputs.append(np.clip(u, *self._input_range))
+            states.append(model.next_state(states[-1], inputs[-1], d))
+        return np.array(states), np.array(inputs[1:])
+
     def way_out(self, a: Array, goal: Goal) -> Array:
         """Return the θ that is nearest to the set-point, if the steady state's known input is a."""
         return self._under(self._anchors.to_state @ a, a, goal, consistent=False).theta
+
+    def _to_go(self, P: Array, aim: Aim) -> Array:
+        """Return the (P, s) of the LQR about the aim."""
+        whole, lower = np.zeros((len(aim.x),) * 2), self._model.lower
+        whole[lower] = whole[lower[::-1]] = P
+        return np.r_[P, -whole @ aim.x]
 
     def _aim(self, steady: Array, goal: Goal, most: int) -> tuple[Aim, Array]:
         """Return the aim, and the (x, u) from which the next iteration goes on."""
