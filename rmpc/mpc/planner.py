@@ -18,6 +18,8 @@ from rmpc.support.errors import is_panic
 ROUNDING = 1e-9  # of a row's scale: a shifted plan that is further past a limit refutes the model
 _WORTH_SCREENING = 30_000  # products in a check; with fewer, the calls of NumPy take the time
 ON_ITS_LIMIT = ROUNDING / 2  # a wanted input may lie on its own limit, but for this rounding
+MOST_LIFTED = 400_000  # entries of the margins' table; with more, Clarabel takes minutes
+_LOOSENED, _CLOSE_ENOUGH = (1e-4, 1e4), 1.05  # shares of the scales, and the ratio to find one to
 MORE_SLACK = 0.3  # in units that cost their square: a soft limit's back-off
 AS_GOOD = 1.001  # a solver that ends within this factor of the shifted plan's cost confirms it
 
@@ -44,6 +46,11 @@ class Planner:
         cost.online.resets = False
         return Planner(cost, self._solver, self._time_limit)
 
+    @property
+    def is_small(self) -> bool:
+        """An interior-point method can solve the whole problem in seconds."""
+        return self.online.widths.linear.size <= MOST_LIFTED
+
     def first(self, now: StepData, *, insist: bool = True) -> Plan | None:
         """Return a plan without a past, or None. To `insist` is to ask a second solver too."""
         online, free = self.online, self.unconstrained(now)
@@ -59,7 +66,8 @@ class Planner:
         # A start has no plan to fall back on, so neither one solver nor the clock may refuse it,
         # and a steady state may then lie as near to a limit as any other step.
         target[-1], accepted[-1] = target[-2], accepted[-2]
-        return self._ask(self._second_opinion, now, target, accepted, [free])
+        backend = self._second_opinion if self.is_small else self._backend
+        return self._ask(backend, now, target, accepted, [free])
 
     def following(self, now: StepData, free: Plan, shifted: Plan) -> Plan | None:
         """Return the best plan given that the shifted one is feasible, or None if none passed."""
@@ -85,10 +93,20 @@ class Planner:
         accepted = target + self.online.back_off
         return self._checked(self._backend, now, target, accepted, [self.unconstrained(now)])
 
+    def least_loosened(self, now: StepData) -> Plan | None:
+        """Return a plan within limits that are all loosened by about as little as will do."""
+        (low, high), plan = _LOOSENED, None
+        while high > _CLOSE_ENOUGH * low:
+            found = self.loosened(now, middle := (low * high) ** 0.5)
+            low, high, plan = (low, middle, found) if found else (middle, high, plan)
+        return plan
+
     def softened(self, now: StepData) -> Plan | None:
         """Return the plan that breaks the limits least. It carries no guarantee."""
         from rmpc.mpc.backends.clarabel import solve_lifted
 
+        if not self.is_small:
+            return self.least_loosened(now)
         v = np.array(solve_lifted(self._relaxed, self._relaxed.step(now, self._target)).x)
         if not np.isfinite(v).all():
             return None

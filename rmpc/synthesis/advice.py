@@ -15,8 +15,10 @@ from rmpc.mpc import step
 from rmpc.mpc.backends.clarabel import solve_lifted
 from rmpc.mpc.backends.lifted import Lifted
 from rmpc.mpc.cost.goal import held
+from rmpc.mpc.limits.check import Plan, StepData
 from rmpc.mpc.tables import Tables
 from rmpc.mpc.tube import Start, TubeLaw
+from rmpc.support.arrays import Array
 from rmpc.support.errors import Advice, InfeasibleError, InputError, RmpcError
 from rmpc.support.limits import MAX_HORIZON
 from rmpc.support.threads import one_thread
@@ -72,14 +74,11 @@ def _conflict(law: TubeLaw, start: Start) -> tuple[list[str], list[str], bool]:
 
     The last result tells whether steps past the horizon play a part.
     """
-    online, lifted = law.online, Lifted(law.planner.cost, relaxed=True)
-    now = law.step_data(law.nearest_to_a_plan(start), start.y, start.goal)[0]
-    solution = solve_lifted(lifted, lifted.step(now, online.ceiling - online.back_off))
-    plan = online.plan(lifted.proposal(np.array(solution.x), now), now)
-    pull = lifted.multipliers(solution.z)
-    excess = (plan.values - online.ceiling) / online.scale
-    if not (np.isfinite(pull).all() and np.isfinite(plan.values).all()):
+    online, now = law.online, law.step_data(law.nearest_to_a_plan(start), start.y, start.goal)[0]
+    if (found := _least_broken(law, now)) is None:
         return [], ["The solvers failed there, so one may exist that they did not find."], True
+    (plan, pull), terms = found, online.problem.terms
+    excess = (plan.values - online.ceiling) / online.scale
     at_fault = np.flatnonzero(pull.max(axis=0) >= _PULL * pull.max())
     at_fault = at_fault[np.argsort(-excess.max(axis=0)[at_fault])]
     names = [online.limits[i].name for i in at_fault]
@@ -104,7 +103,26 @@ def _conflict(law: TubeLaw, start: Start) -> tuple[list[str], list[str], bool]:
             cause = f", as the constant tube holds the planned q within {abs(limit.bound):.3g}"
         verb = f"is missed by {missed * online.scale[i]:.3g}" if missed > 0 else "binds"
         lines.append(f"At best {limit.name} {verb} at step {k}{cause}.")
+    if terms and terms.moves and terms.arguments:
+        lines.append(
+            "The terms' motion within a sample counts as uncertainty, and shrinks with dt."
+        )
     return names, lines, bool(pull[online.problem.horizon :].max() >= _PULL * pull.max())
+
+
+def _least_broken(law: TubeLaw, now: StepData) -> tuple[Plan, Array] | None:
+    """Return the plan that breaks the limits least, and how hard each row holds it back."""
+    online = law.online
+    if not law.planner.is_small:
+        if (plan := law.planner.least_loosened(now)) is None:
+            return None
+        excess = (plan.values - online.ceiling) / online.scale
+        return plan, 1.0 * (excess >= excess.max() - _PULL * abs(excess.max()))
+    lifted = Lifted(law.planner.cost, relaxed=True)
+    solution = solve_lifted(lifted, lifted.step(now, online.ceiling - online.back_off))
+    plan = online.plan(lifted.proposal(np.array(solution.x), now), now)
+    pull = lifted.multipliers(solution.z)
+    return (plan, pull) if np.isfinite(pull).all() and np.isfinite(plan.values).all() else None
 
 
 class Adviser:
