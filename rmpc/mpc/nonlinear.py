@@ -100,11 +100,11 @@ class NonlinearLaw(TubeLaw):
         return applied._replace(state=later)
 
     def _iterated(self, start: Start) -> tuple[TubeState, First | None]:
-        """Return the last state that was tried, and a first plan if there is one."""
+        """Return the state that the rolled-out course led to, and a first plan if there is one."""
         still = self.begin(start)
         course = Course(*self.lineariser.rolled_out(still.linear, still.x, start.goal))
         state, found = self._from(self.renewed(still._replace(course=course), start.goal), start)
-        return (state, found) if found else self._from(still, start)
+        return state, found or self._from(still, start)[1]
 
     def _from(self, state: TubeState, start: Start) -> tuple[TubeState, First | None]:
         """Plan and anchor anew in turn. Return the last state, and the last plan that passed."""

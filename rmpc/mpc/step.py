@@ -136,7 +136,7 @@ def _start(tables: Tables, state: State, start: Start, recover: bool) -> Choice 
     else:
         choice = _enter_sets(tables, start.y, "approach")
     if choice is None and recover:
-        choice = _soften(tables, 0, start)
+        choice = _soften(tables, tables.order[0], start)
     return choice._replace(guaranteed=False) if choice and not state.certified else choice
 
 
