@@ -54,6 +54,20 @@ def explained(
     )
 
 
+def for_the_start(problem: Problem, serves: Callable[[Problem], bool]) -> str:
+    """Return a sentence on narrower limits whose design `serves` the problem's x0, or none."""
+    whole, plant = Linearised(problem), problem.plant
+    if not whole.split.slopes:
+        return ""
+    # Every other share will do, since each takes a design.
+    for spans in filter(None, islice(_candidates(whole), 1, len(_SHARES), 2)):
+        cured = narrowed(problem, spans)
+        same = replace(cured.plant, x_op=plant.x_op, u_op=plant.u_op, d_op=plant.d_op)
+        if serves(replace(cured, plant=same)):
+            return f" {_cause(whole, spans)} The start has a plan with {_in_words(whole, spans)}."
+    return ""
+
+
 def narrowed(problem: Problem, spans: Spans) -> Problem:
     """Return the problem with these ranges for states, inputs, entries of d and parameters."""
     plant, known = problem.plant, problem.measured_disturbance

@@ -9,6 +9,7 @@ import pytest
 
 import rmpc
 from rmpc.standard.slopes import bounds
+from rmpc.synthesis.narrowing import for_the_start
 
 SWING = {"a": "v", "v": "u - 4*sin(a) - 0.3*v + w"}
 LIMITS = {"x": ([-0.5, -3], [2.5, 3]), "u": (-7, 7), "w": 0.1, "dt": 0.05}
@@ -89,3 +90,13 @@ def test_the_cause_is_named_with_limits_that_work(stated):
     assert advice
     limits |= {name: float(value) for name, value in advice}
     assert rmpc.verify(rmpc.design(problem(), effort="low"))
+
+
+def test_narrower_limits_keep_the_start_and_the_set_point(stated):
+    task = {"x0": [1.5], "references": [(0, 0.5)]}
+    problem, tried = stated({"x": "u - x^3"}, x=(-10, 10), u=(-5, 5), settings=task), []
+    words = for_the_start(problem, lambda cured: tried.append(cured) or len(tried) > 1)
+    low, high = tried[-1].constraints.x_min.item(), tried[-1].constraints.x_max.item()
+    assert -10 < low < 0.5
+    assert 1.5 < high < 3
+    assert f"x.max = {high:g}" in words
