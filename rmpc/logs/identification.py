@@ -88,7 +88,7 @@ def identify(
     if logs is None:
         logs, inputs, measured, outputs = _as_log(u=inputs, d=measured, y=outputs)
     given = {"inputs": inputs, "measured": measured, "outputs": outputs}
-    choice = Choice(*(as_columns(*pair) for pair in given.items()), time)  # type: ignore[call-arg, arg-type]
+    choice = Choice(**{key: as_columns(key, value) for key, value in given.items()}, time=time)
     if not choice.inputs or not choice.outputs:
         raise InputError("Give at least one input and one output.")
     read = read_logs(logs, choice, dt, time_unit, fitting=True)

@@ -68,7 +68,7 @@ def system_of(
         columns.append(np.vstack([plant.Bp, rows.Dp]))
         sizes, radii = sizes + (1,) * plant.np, np.hstack([radii, p_radii])
 
-    C = rows.C / evidence.size[:, None] * np.isfinite(trace.y).any(axis=0)[:, None]
+    C = rows.C / evidence.size[:, None] * trace.shown
     effect = state_effects(plant.A, C)
     shown = np.flatnonzero(effect)
     scale = effect[shown, None]

@@ -116,8 +116,8 @@ def _from_outputs(
     evidence: Evidence, cover: Problem, plant: Plant, trace: Trace, lagged: bool
 ) -> _Reach | None:
     """Read q off the log, if the outputs show all that it takes from the state."""
-    rows, read = evidence.outputs(plant), np.isfinite(trace.y).all(axis=0)
-    M = plant.Cq @ np.linalg.pinv(rows.C * read[:, None])
+    rows, read = evidence.outputs(plant), np.isfinite(trace.y).all(axis=0, keepdims=True).T
+    M = plant.Cq @ np.linalg.pinv(rows.C * read)
     rest = np.abs(plant.Cq - M @ rows.C).max(axis=1)
     if (rest > _SHOWN * np.abs(plant.Cq).max(axis=1)).any():
         return None

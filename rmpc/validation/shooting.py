@@ -69,7 +69,12 @@ class Shooting:
         rows = ca.vertcat(ca.vec(defects), *map(ca.vec, rooms))
         flat = ca.vertcat(*map(ca.vec, unknowns))
         problem = {"x": flat, "f": s + _EVEN * ca.sum2(own) / steps, "g": rows}
-        guess = [self._start / self._scale[:, None], *map(np.zeros, shapes[1:3]), np.ones(steps), 2]
+        guess: list[Any] = [
+            self._start / self._scale[:, None],
+            *map(np.zeros, shapes[1:3]),
+            np.ones(steps),
+            2,
+        ]
         found = ca.nlpsol("witness", "ipopt", problem, _OPTIONS)(
             x0=np.concatenate([np.ravel(part, "F") for part in guess]),
             lbg=0,
@@ -83,7 +88,7 @@ class Shooting:
         defects, misses = (
             np.abs(part.full())
             for part in self._residuals(
-                *map(ca.DM, (x, varying, constant)), p, _FINER * self._substeps
+                ca.DM(x), ca.DM(varying), ca.DM(constant), p, _FINER * self._substeps
             )
         )
         beyond = (misses - self._play.reshape(misses.shape, order="F")) / SLACK
@@ -127,9 +132,7 @@ class Shooting:
             for column in misses.T:
                 read = np.isfinite(column)
                 column[:] = np.interp(steps, steps[read], column[read]) if read.any() else 0
-            guesses.append(
-                x + misses @ np.linalg.pinv(C * np.isfinite(trace.y).any(axis=0)[:, None]).T
-            )
+            guesses.append(x + misses @ np.linalg.pinv(C * trace.shown).T)
         return np.vstack(guesses).T
 
     def _slopes(self) -> list[Array]:

@@ -47,6 +47,11 @@ class Trace:
         """u and d side by side."""
         return np.hstack([self.u, self.d])
 
+    @property
+    def shown(self) -> Array:
+        """A column with 1 for each output that has a reading, and else 0."""
+        return np.array(np.isfinite(self.y).any(axis=0), float)[:, None]
+
     def after(self, rows: int) -> Self:
         """Return all but so many first rows."""
         kept = {key: getattr(self, key)[rows:] for key in ("lines", "u", "d", "y")}
@@ -111,7 +116,7 @@ def evidence_of(problem: Problem, logs: Sequence[Log]) -> Evidence:
     size = np.where(high > low, high - low, np.where(np.abs(high) > 0, np.abs(high), 1))
     late = plant.dead_time or (0,) * plant.nu
     reach = max((b.max_steps for b in problem.uncertainty if isinstance(b, Delay)), default=0)
-    through = plant.Cy is not None and rows.Du.any()
+    through = plant.Cy is not None and bool(rows.Du.any())
     traces, point = [], _point(problem)
     for log in logs:
         if len(log) <= (first := max(late, default=0) + through) + reach + 1:

@@ -39,6 +39,7 @@ def test_every_kind_of_source_gives_the_same_steps(file, tmp_path):
     for source, choice in [
         (file(2 * K + 0.01 * (K % 3)), BY_NAME),
         (frame.set_index(stamps), BY_NAME),
+        (frame.set_index(2.0 * K), BY_NAME),
         (frame.set_index(stamps - stamps[0]), BY_NAME),
         (frame.assign(stamp=stamps.astype(str)), BY_NAME),
         ({"time": 2 * K, "u": U, "y": Y}, BY_NAME),

@@ -72,7 +72,8 @@ def read_logs(
         raise InputError(f"dt must be positive, not {dt:g}.")
     drivers, sources = len(columns) - len(choice.outputs), _sources(logs)
     notes: dict[str, list[str]] = {label: [] for label in sources}
-    records, names = {}, []
+    records = {}
+    names: list[str] = []
     for label, source in sources.items():
         with located(label):
             record, own = read_columns(source, columns, choice.time, notes[label], spare)

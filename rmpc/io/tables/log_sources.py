@@ -83,14 +83,14 @@ def _from_arrays(
     places = _places(columns, header, spare)
     found, lines = [at for at in places if at is not None], np.arange(1, len(arrays[0]) + 1)
     values = np.column_stack([_numbers(arrays[at], header[at] or f"{at + 1}") for at in found])
-    free = [at for at in range(len(header)) if at not in found]
-    clocks = [(header[at], arrays[at]) for at in free]
-    if time is not None and not (index and str(time) == index[0]):
+    clocks = [] if index is None else [index]
+    if time is None:
+        clocks += [(header[at], arrays[at]) for at in range(len(header)) if at not in found]
+        named = [clock for clock in clocks if clock_unit(clock[0]) is not None]
+        fractions = [index] if index and index[1].dtype.kind == "f" else []
+        clocks = [clock for clock in clocks if _are_dates(clock[1])] or named or fractions
+    elif not clocks or time != clocks[0][0]:
         clocks = [(header[at := _place(time, header)], arrays[at])]
-    else:
-        clocks = [index] * bool(index) + clocks * (time is None)  # type: ignore[list-item]
-        dated = [clock for clock in clocks if _are_dates(clock[1])]
-        clocks = dated or [c for c in clocks if time or clock_unit(c[0]) is not None]
     clock = _clock(*clocks[0], lines, notes) if clocks else None
     return _completed(Record(values, lines, clock), places, columns, header)
 

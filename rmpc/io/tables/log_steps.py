@@ -90,7 +90,7 @@ def _held(
         missing = np.isnan(column)
         if missing.all() and at < drivers:
             raise InputError(f"{name} has no readings.")
-        if missing.any() and not missing.all():
+        if missing[:-1].any() and not missing.all():  # many logs end with half a row
             notes.append(
                 f"{name} is missing in {missing.sum()} row(s), first in line "
                 f"{record.lines[missing.argmax()]}. "

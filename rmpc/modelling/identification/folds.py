@@ -24,7 +24,7 @@ class Folds(NamedTuple):
     """
 
     labels: list[Array]
-    count: int
+    number: int
     whole: bool
 
 
@@ -54,7 +54,7 @@ def measured_rows(runs: Sequence[Run]) -> list[Array]:
 
 def seen_rows(runs: Sequence[Run], folds: Folds) -> Iterator[list[Array]]:
     """Yield for each fold the rows that its fit may use."""
-    for fold in range(folds.count):
+    for fold in range(folds.number):
         pairs = zip(measured_rows(runs), folds.labels, strict=True)
         yield [rows & (labels != fold) for rows, labels in pairs]
 
@@ -62,7 +62,7 @@ def seen_rows(runs: Sequence[Run], folds: Folds) -> Iterator[list[Array]]:
 def unseen(folds: Folds, errors: Sequence[list[Array]]) -> list[Array]:
     """Take each row's error from the fit that did not see it, given each fit's for each run."""
     return [
-        np.select([labels == fold for fold in range(folds.count)], list(each), np.nan)
+        np.select([labels == fold for fold in range(folds.number)], list(each), np.nan)
         for labels, *each in zip(folds.labels, *errors, strict=True)
     ]
 
@@ -71,7 +71,7 @@ def _leaves_enough(folds: Folds, runs: Sequence[Run]) -> bool:
     labels = np.concatenate(folds.labels)
     drivers = np.hstack([run.drivers for run in runs])
     moves = np.hstack([np.diff(run.drivers, prepend=run.drivers[:, :1]) ** 2 for run in runs])
-    for fold in range(folds.count):
+    for fold in range(folds.number):
         seen = labels != fold
         spread = drivers[:, seen].var(axis=1) >= _LEFT * drivers.var(axis=1)
         moved = moves[:, seen].sum(axis=1) >= (_LEFT_OF_LOGS if folds.whole else _LEFT) * moves.sum(

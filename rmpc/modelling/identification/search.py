@@ -195,7 +195,7 @@ class _Search:
             solution = solve(refit, runs, seen)
             errors.append(solution.errors)
             responses.append(step_responses(refit, solution, self._steps, self._steps))
-        size = max(np.linalg.norm(np.median(responses, axis=0)), 1)
+        size = max(float(np.linalg.norm(np.median(responses, axis=0))), 1)
         doubt = np.linalg.norm(np.std(responses, axis=0)) / size
         return rms(unseen(self._folds, errors)), float(doubt)
 
