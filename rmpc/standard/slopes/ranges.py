@@ -36,7 +36,7 @@ def range_of(
     entry = formula if by is None else tape.slope(formula, by)
     sides = [_Climb(tape, each, formula, names, box) for each in (tape.negated(entry), entry)]
     for _ in range(min(_MOST_SPLITS, _MOST_OPERATIONS // len(tape) + 1)):
-        if any(side.undefined for side in sides):
+        if not names or any(side.undefined for side in sides):
             break
         reached = [side.reached for side in sides]
         enough = tolerance * sum(reached) + _ROUNDING * max(map(abs, reached))
