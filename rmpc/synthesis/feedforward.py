@@ -35,17 +35,15 @@ def find_feedforward(nominal: Nominal, tube: Tube) -> Feedforward | None:
     wanted = [np.atleast_2d(value)[-1] for _, value in problem.references]
     wanted = wanted or [np.zeros(reference_size(problem))]
     thetas = [nominal.steady.nearest(r, nominal.drift)[0] for r in wanted]
-
     online = OnlineProblem(problem, tube, nominal)
+    limited = online.limited
 
     @cache
     def tried(effort: float) -> float:
         """The score is the room at the set-points, provided that there is room anywhere."""
         known = KnownResponse(nominal, _preview_gain(nominal, effort))
         sums = _absolute_sums(known, known.outputs(signals))
-        reserve = (
-            sums[: online.limited] + online.widths.whole[: online.limited] @ sums[len(signals) :]
-        )
+        reserve = sums[:limited] + online.widths.whole[:limited] @ sums[len(signals) :]
         anywhere = steady_room(online, True, _AMPLE, reserve=reserve).factor
         there = np.array([steady_room(online, False, _AMPLE, t, reserve).factor for t in thetas])
         return round(1 + there.clip(min=0).mean() + anywhere / 100 if anywhere > 1 else anywhere, 3)

@@ -46,10 +46,9 @@ def find_regulator(nominal: Nominal) -> tuple[Regulator, bool]:
         if not at_extremes:
             continue
         if len(system.loop.A) <= _MOST_PROVED and (proof := prove_stable(system)):
+            proved = replace(found, stability=proof)
             with suppress(InvalidCertificateError):  # the design stands without it
-                check_regulator(
-                    problem, nominal.center, K, proved := replace(found, stability=proof)
-                )
+                check_regulator(problem, nominal.center, K, proved)
                 return proved, True
         if switching_too:
             return _checked(nominal, found), True

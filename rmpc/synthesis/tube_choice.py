@@ -7,10 +7,7 @@ from rmpc.certify.records.design import DesignRecord, Tube
 from rmpc.certify.verify import check_tube
 from rmpc.mpc.limits.check import OnlineProblem
 from rmpc.support.effort import EFFORTS, report_progress
-from rmpc.support.errors import (
-    InvalidCertificateError,
-    NotCertifiableError,
-)
+from rmpc.support.errors import InvalidCertificateError, NotCertifiableError
 from rmpc.synthesis.fixed_margins import fix_margins
 from rmpc.synthesis.further_tubes import further_tubes, holding_tubes
 from rmpc.synthesis.gain_search import Gains, GainSearch
@@ -55,8 +52,9 @@ class Designer:
                 error.args = (f"With this tube gain: {error}",)
                 raise
         shortfall = EFFORTS[self._work.level].gains.shortfall * (self._problem.tube == "linear")
-        fair = search.promise - shortfall * max(search.program_seconds / _CHEAP, 1.0)
+        fair = search.promise
         if shortfall:
+            fair -= shortfall * max(search.program_seconds / _CHEAP, 1.0)
             self._add_drafts(drafts, replace(self._work, chains=False), fair)
         if drafts and drafts[0][0] > fair and self._has_room(drafts[0][1].tube):
             return drafts[0][1]

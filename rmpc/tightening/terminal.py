@@ -48,7 +48,7 @@ def terminal_ingredients(nominal: Nominal, signals: list[Signal], K: Array) -> T
     """Return the ingredients for the stabilising terminal feedback K.
 
     Each slow group of modes gets a set of its own size. A mode that no limit sees, such as an
-    aircraft's speed, then cannot hold the others back.
+    aircraft's speed, then cannot hold the others back. A long dead time gets one sparse set.
     """
     problem, G = nominal.problem, nominal.plant
     Phi, (C, D, _) = G.A + G.Bu @ K, nominal.outputs(signals)
