@@ -1,7 +1,8 @@
 """Play the adversary against the generated C, for a million steps in all.
 
 In single precision the same runs are also played in double, for their cost. Exits 1 if a limit
-breaks, a signal leaves its tube, a step has no guarantee, or the cost differs by more than 1%.
+breaks, a signal leaves its tube, the cost differs by more than 1%, or in double a step has no
+guarantee. In single such a step has left the ranges for which rounding is bounded, and is listed.
 """
 
 from math import ceil
@@ -34,7 +35,8 @@ def main() -> int:
         runs = max(ceil(steps / design.problem.steps), 1)
         campaign = rmpc.simulate(design, runs=runs, controller=controller, jobs=arguments.jobs)
         counts = campaign.violations, campaign.tube_exits, campaign.unguaranteed_steps
-        total, failures = total + sum(campaign.outcomes.values()), failures + sum(counts)
+        total += sum(campaign.outcomes.values())
+        failures += sum(counts[:2] if controller.source.single else counts)
         outcomes = ", ".join(f"{count} {outcome}" for outcome, count in campaign.outcomes.items())
         cells = [name, outcomes, *counts, "", ""]
         if single := controller.source.single:

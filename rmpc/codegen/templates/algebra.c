@@ -82,7 +82,12 @@ static inline double row_times(const sparse *M, int row, const double *x)
 {
     double sum = 0;
     if (!M->rows) return 0;
-    if (!M->column) return dot(M->value + M->start[row], x, M->start[1]);
+    if (!M->column) {
+        const int n = M->start[1];
+        if (n >= 8) return dot(M->value + row * n, x, n);
+        FOR(j, n) sum += M->value[row * n + j] * x[j];
+        return sum;
+    }
     for (int e = M->start[row]; e < M->start[row + 1]; e++) sum += M->value[e] * x[M->column[e]];
     return sum;
 }

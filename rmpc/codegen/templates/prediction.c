@@ -47,20 +47,27 @@ static inline void advance(double *x, const double *offset)
     copy(x, next, RMPC_NX);
 }
 
+/* A length that the compiler knows makes a full F faster. */
+static inline double end_row(const tube_data *tube, int row, const double *distance)
+{
+    if (tube->F.column) return row_times(&tube->F, row, distance);
+    return dot(tube->F.value + row * RMPC_NX, distance, RMPC_NX);
+}
+
 /* Find the least terminal set of a group of modes that holds the plan's end. */
 static void measure_end(const tube_data *tube, int group, rmpc_prediction *out)
 {
     double alpha = -1, total = 0;
     int end = tube->group_start[group];
     for (int row = end; row < tube->group_start[group + 1]; row++) {
-        const double size = fabs(row_times(&tube->F, row, out->distance));
+        const double size = fabs(end_row(tube, row, out->distance));
         total += size;
         if (size > alpha) {
             alpha = size;
             end = row;
         }
     }
-    const int negative = row_times(&tube->F, end, out->distance) < 0;
+    const int negative = end_row(tube, end, out->distance) < 0;
     out->alpha[group] = isnan(total) ? total : alpha;
     out->ends[group] = negative ? -1 - end : 1 + end;
 }
