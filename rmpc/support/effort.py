@@ -33,7 +33,7 @@ class TubeBudget(NamedTuple):
         tail: The look-back lasts until the loop has decayed to this share.
         cells: The most into which the ranges of constant parameters are cut.
         least_gain: Cells are cut until the bounds exceed the true ones by about this share, and a
-            chain that cannot gain as much is left out.
+            chain that cannot gain more is left out.
         entries: In the storages of all long chains. Each takes 20 bytes in a design's file.
     """
 

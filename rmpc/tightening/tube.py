@@ -23,6 +23,7 @@ from rmpc.tightening.nominal import Nominal
 from rmpc.tightening.stability import MARGINS, bound_state
 from rmpc.tightening.terminal import terminal_ingredients
 
+_WORTH = 1.5  # a chain must be able to gain so many times what the cells were allowed to lose
 _ROUGH = 10  # times the tolerance, for the chain that only picks the basis and a first ρ
 _ELLIPSOID_LOOKBACK = 20  # the volume hardly falls past this
 _SOLVE_ROUNDING = 1 + 1e-7  # covers the error of solving with an ill-conditioned ellipsoid
@@ -78,7 +79,7 @@ def draft_tube(
     if essential and not work.chains:
         raise NotCertifiableError("Small gain gives no bound.")
     if work.chains and problem.uncertainty:
-        needs = chains_needed(system, q_size, sizes, shared, effort.least_gain)
+        needs = chains_needed(system, q_size, sizes, shared, _WORTH * effort.least_gain)
     if shared and not essential:
         needs = worth_solving(system, shared, needs, work.level)
     if essential or any(each.chains for each in needs):
