@@ -17,7 +17,7 @@ from rmpc.simulation.run import received_rows
 from rmpc.support.arrays import Array
 
 _RENAMED = {"abs": "fabs", "min": "fmin", "max": "fmax"}
-_IN_CASADI = (
+IN_CASADI = (
     OPERATORS | {"^": operator.pow} | {f: getattr(ca, _RENAMED.get(f, f)) for f in FUNCTIONS}
 )
 
@@ -50,7 +50,7 @@ class EquationPlant:
                 [x, v],
                 [
                     ca.vertcat(
-                        ca.SX(0, 1), *(evaluate(tree, values, _IN_CASADI, ca.SX) for tree in trees)
+                        ca.SX(0, 1), *(evaluate(tree, values, IN_CASADI, ca.SX) for tree in trees)
                     )
                 ],
             )
