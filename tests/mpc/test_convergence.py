@@ -196,10 +196,10 @@ def ship():
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_ripple_that_w_could_explain_does_not_grow_for_long(ship, solver):
-    _, u = played(ship[0].controller(solver), ship[1](2.4, 4), 600, w=0.01, x0=[0.5, 0, 0, 0])
-    early, worst, last = (np.ptp(u[k : k + 50]) for k in (150, 250, 550))
+    _, u = played(ship[0].controller(solver), ship[1](2.4, 4), 2000, w=0.01, x0=[0.5, 0, 0, 0])
+    early, worst, last = (np.ptp(u[k : k + 50]) for k in (150, 250, 1950))
     assert early < worst
-    assert last < worst / 2  # as fast as the ringing of the nominal LQR dies out
+    assert last < 1e-3  # the ringing of the nominal LQR takes that long
 
 
 def test_without_a_proof_of_the_lqr_the_optimiser_still_answers_a_load(ship):

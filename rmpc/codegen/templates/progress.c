@@ -17,7 +17,7 @@ static void forget_verdicts(rmpc_leg *leg)
 static void begin_progress(rmpc_progress *now, const double *u)
 {
     now->mode = ANSWERING;
-    now->watching = now->unstable = 0;
+    now->watching = now->unstable = now->shaken = 0;
     now->swing = 0;
     FOR(i, RMPC_NU) {
         now->legs[i].start = now->legs[i].extreme = u[i] / usual_input[i];
@@ -79,7 +79,7 @@ static void follow_ripple(rmpc_leg *leg, double value, int counts)
     const double swing = fabs(done.extreme - done.start);
     const int regular = LEAST_REGULAR * leg->allowed <= swing &&
                         swing <= MOST_REGULAR * leg->allowed;
-    leg->strikes = done.bound && regular ? fewer(leg->strikes + 1, REPEATS) : 0;
+    leg->strikes = done.bound && regular ? fewer(leg->strikes + 1, MOST_STEPS) : 0;
     leg->allowed = swing;
 }
 
@@ -101,7 +101,9 @@ static void watch_detached(rmpc_progress *now, const double *error, const double
         }
         if (leg->strikes > turns) turns = leg->strikes;
     }
-    again |= now->excused && turns >= STRIKES && distance <= 1;
+    const int noisy = now->excused && turns >= STRIKES && distance <= 1;
+    if (again || noisy) now->shaken = noisy;
+    again |= noisy;
     if (now->age > LEARNING_STEPS && now->waited >= wait) {
         FOR(i, RMPC_NU) again |= fabs(wish[i] - now->rest[1][i]) > MOVED;
         FOR(i, RMPC_NU) anchor |= fabs(u[i] - now->rest[0][i]) > STILL / 2;
@@ -147,12 +149,15 @@ static void watch_answering(rmpc_progress *now, const rmpc_aim *aim, const doubl
         excused = now->swing <= most;
         unstable = !excused && !done.bound;
     }
-    if (!now->retries) FOR(i, RMPC_NU) {
-        follow_ripple(&now->ripples[i], u[i], counts);
-        if (now->ripples[i].strikes < REPEATS || now->age < WINDOW || caught) continue;
-        now->swing = now->ripples[i].allowed;
-        caught = excused = 1;
-        unstable = 0;
+    if (!now->retries || !now->shaken) FOR(i, RMPC_NU) {
+        rmpc_leg *leg = &now->ripples[i], last = *leg;
+        follow_ripple(leg, u[i], counts);
+        if (leg->strikes <= last.strikes || leg->strikes <= REPEATS) continue;
+        if (now->age < WINDOW || caught) continue;
+        now->swing = leg->allowed;
+        caught = 1;
+        unstable = LEAST_REGULAR * leg->allowed > last.allowed && !binds && !PROVED;
+        excused = !unstable;
     }
     if (!caught) return;
     now->retry_below = distance / FARTHER;

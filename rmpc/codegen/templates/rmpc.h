@@ -125,6 +125,7 @@ typedef struct {
     int pressed;
     int retries;
     int excused;
+    int shaken;
     int unstable;
     int waited;
 } rmpc_progress;

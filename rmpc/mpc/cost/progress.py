@@ -28,7 +28,7 @@ RUNAWAY = 16.0  # times the first squared distance, or a typical one: the loop i
 PATIENCE = 100, 5
 """Steps at a limit, and windows. After both, w excuses half as much, and soon nothing."""
 REGULAR = 0.9995, 1.25  # times the swing before: noise seldom repeats itself so well
-REPEATS = 12  # regular swings in a row, which end the excuse of w once for each aim
+REPEATS = 12  # regular swings in a row, which end the excuse of w until it is seen to cause them
 NEW_AIM = 0.1  # of the last swing: a set-point or d that moves by less does not explain it
 NOISE = 0.2  # of the swing that detached the cost: if such swings go on, w is their cause
 MOVED = 1e-3  # an input that leaves its rest by this much has met a new disturbance
@@ -71,7 +71,7 @@ class Progress(NamedTuple):
         pressed: The steps since then at which a limit bound, or the LQR had no proof.
         runaway: The squared distance that must not be passed.
         retry_below: One from which the LQR has not yet failed, and may be tried again.
-        excused: w may have caused the swings that detached the cost.
+        excused, shaken: w may have caused the swings that detached the cost, and did.
         unstable: They came with no limit binding, so the LQR itself is not to be tried again.
         waited, rest: The steps near the target since learning ended, and u and the LQR's u then.
     """
@@ -88,6 +88,7 @@ class Progress(NamedTuple):
     retry_below: float = 0.0
     retries: int = 0
     excused: bool = False
+    shaken: bool = False
     unstable: bool = False
     waited: int = 0
     rest: Array = np.zeros(0)
@@ -175,12 +176,17 @@ class Watch:
                     caught = True, swing <= most, swing > most and not done.bound
             legs.append(leg)
         now = past._replace(legs=tuple(legs), age=age, pressed=pressed, swing=swing)
-        if not past.retries:
+        if not (past.retries and past.shaken):
             pairs = zip(past.ripples, u.tolist(), strict=True)
             now = now._replace(ripples=tuple(_rippled(*pair, counts) for pair in pairs))
-            for leg in now.ripples:
-                if leg.strikes >= REPEATS and age >= self.window and not caught[0]:
-                    now, caught = now._replace(swing=leg.allowed), (True, True, False)
+            for leg, last in zip(now.ripples, past.ripples, strict=True):
+                if (
+                    leg.strikes > max(last.strikes, REPEATS)
+                    and age >= self.window
+                    and not caught[0]
+                ):
+                    grows = REGULAR[0] * leg.allowed > last.allowed and not (binds or self.proved)
+                    now, caught = now._replace(swing=leg.allowed), (True, not grows, grows)
         if not caught[0]:
             return now
         unstable = caught[2] or self.fragile
@@ -207,7 +213,7 @@ class Watch:
         nearer = age > wait and distance < past.retry_below and retry <= ANCHORED_FROM
         noisy = past.excused and turns >= STRIKES and distance <= 1
         if (nearer and not past.unstable) or noisy:
-            return _again(now, distance, retry)
+            return _again(now._replace(shaken=noisy), distance, retry)
         if age <= LEARNING_TIME * self.slow_window:
             share = LEARNING_RATE / (self.window * (1 + turns)) * (age > self.window)
             return now._replace(lasting=past.lasting + share * (error - past.lasting))
