@@ -163,6 +163,10 @@ class Adviser:
             tried += ["less uncertainty"] * bool(scalable and self._small)
             tried += [f"a horizon of up to {longest}"] * (longest > problem.horizon)
             words = f"{' or '.join(tried).capitalize()} alone does not help." * bool(tried)
+        if equations and longest and self._small and not ways:
+            from rmpc.synthesis.narrowing import for_the_start
+
+            words += for_the_start(problem, self._confirmed)
         if problem.K is not None:
             words += " Another tube gain may help: leave K out to have one designed."
         return advice, words
