@@ -11,7 +11,7 @@ from rmpc.mpc.limits.anchors import Anchors
 from rmpc.mpc.model import Model
 from rmpc.support.arrays import Array
 
-ITERATIONS = 8  # per step, of the target and of its cost to go; the next step goes on from there
+ITERATIONS = 3  # per step, of the target and of its cost to go; the next step goes on from there
 FIRST_ITERATIONS = 200  # of each, for a run that has no past
 RETREAT = 0.98  # of an iterate from which no safe steady state is found: the origin is one
 CONVERGED = 1e-9  # of a typical size: an iteration that changes less is the last
