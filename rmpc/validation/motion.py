@@ -1,23 +1,19 @@
 """One step of a plant as a CasADi function of everything that a witness may choose."""
 
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from rmpc.model.expressions.tree import FUNCTIONS, OPERATORS, evaluate
+from rmpc.model.expressions.tree import evaluate
 from rmpc.model.plant import Plant, operating_point
 from rmpc.model.sets import unit_balls
 from rmpc.model.uncertainty import Block, Dynamic, Interval, NormBounded, Polytope, Sector, place
+from rmpc.simulation.motion.equations import IN_CASADI
 from rmpc.standard.sampling.source import continuous_model
 from rmpc.validation.linear import PIECES
 from rmpc.validation.traces import Evidence
-
-_RENAMED = {"abs": "fabs", "min": "fmin", "max": "fmax"}
-_IN_CASADI = OPERATORS | {"^": operator.pow}
-_IN_CASADI |= {name: getattr(ca, _RENAMED.get(name, name)) for name in FUNCTIONS}
 
 
 class Choice(NamedTuple):
@@ -135,7 +131,7 @@ class Motion:
             x_op, u_op, d_op = (ca.DM(operating_point(G, signal)) for signal in "xud")
             parts = ca.vertsplit(ca.vertcat(x + x_op, u + u_op, w, d + d_op))
             values = dict(zip(stated.variables, parts, strict=True)) | self._values
-            f = ca.vertcat(*(evaluate(tree, values, _IN_CASADI, ca.SX) for tree in stated.trees[0]))
+            f = ca.vertcat(*(evaluate(tree, values, IN_CASADI, ca.SX) for tree in stated.trees[0]))
             return f if stated.continuous else f - x_op
 
         return rate
