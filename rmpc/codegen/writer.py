@@ -160,7 +160,7 @@ class Writer:
     ) -> Iterator[tuple[int, str, str]]:
         """Move each long part of a row from the matrix to a table. Yield row, block and table."""
         for key, at in zip(blocks, slices(blocks.values()), strict=True):
-            for row in np.flatnonzero(np.count_nonzero(matrix[:, at], axis=1) > _LONG):
+            for row in np.flatnonzero(np.count_nonzero(matrix[:, at], axis=1) > _LONG).tolist():
                 yield row, key, self.shared(f"{name}{row}_{key}", matrix[row, at])
                 matrix[row, at] = 0
 

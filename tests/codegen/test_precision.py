@@ -154,3 +154,14 @@ def test_a_start_that_only_the_polytopes_serve_is_refused(examples):
     problem = replace(problem, plant=plant, K=[[-3.16, -0.94]], x0=[-1.5, 8.0], steps=14)
     with pytest.raises(rmpc.InputError, match="polytopes are left out"):
         generate(Tables(rmpc.design(problem, effort="low")), precision="single")
+
+
+@needs_compiler
+def test_a_filter_keeps_the_limits_and_returns_a_safe_input_as_it_is(tank):
+    design = rmpc.design(rmpc.load(tank), effort="low")
+    controller = CompiledController(design, precision="single")
+    assert controller.step(19.5, d=0, wanted=3.125) == 3.125
+    assert not controller.status.intervened
+    campaign = rmpc.simulate(design, controller=controller, wanted="adversarial", runs=6)
+    assert campaign.violations == campaign.tube_exits == campaign.unguaranteed_steps == 0
+    assert set(campaign.outcomes) == {"optimal"}

@@ -124,8 +124,8 @@ static void cut_as_before(const problem *p)
     rmpc_work *w = p->work;
     const int end = w->qp.lasting + w->warm_pieces;
     int broken = 0;
-    if (!w->warm_pieces) return;
     w->warm_pieces = 0;
+    if (end == w->qp.lasting || w->warm_first != w->qp.lasting) return;
     FOR(c, NEXCITED) FOR(k, tube->steps - 1) w->negative[c][k] = w->negative[c][k + 1];
     for (int i = w->qp.lasting; i < end; i++) {
         rmpc_piece *piece = &w->pieces[i];
@@ -163,5 +163,6 @@ static void keep_active(rmpc_work *w)
         if (next != i) w->pieces[next] = w->pieces[i];
         next++;
     }
+    w->warm_first = w->qp.lasting; /* which changes when the reset comes or goes */
     w->warm_pieces = next - w->qp.lasting;
 }

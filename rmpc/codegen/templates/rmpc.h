@@ -199,6 +199,7 @@ typedef struct {
     unsigned char negative[RMPC_SLOTS(RMPC_NQ)][RMPC_STEPS + 1];
     unsigned char tight[RMPC_SLOTS(RMPC_NLIMITED)][RMPC_NBLOCKS];
     int raised_count;
+    int warm_first;
     int warm_pieces;
     int target_limits[RMPC_NCUTS];
 } rmpc_work;
