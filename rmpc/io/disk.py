@@ -12,7 +12,6 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
 
-from rmpc.model.messages import located as located
 from rmpc.support.arrays import require
 from rmpc.support.errors import InputError
 

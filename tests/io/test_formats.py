@@ -11,7 +11,7 @@ from rmpc.io.artifacts import FORMAT_VERSION, load_artifact
 FORMATS = Path(__file__).with_name("formats")
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
 def stored(request):
     return FORMATS / f"v{request.param}"
 
@@ -44,9 +44,19 @@ def test_a_stored_design_with_the_records_of_format_2_verifies_and_controls(name
     assert rmpc.simulate(design, runs=5).safe
 
 
+@pytest.mark.parametrize("name", ["transfer", "equations", "prices"])
+def test_a_stored_design_with_the_records_of_format_3_verifies_and_controls(name):
+    design = rmpc.load_design(FORMATS / "v3" / f"{name}.json")
+    assert rmpc.verify(design, rmpc.load(FORMATS / "v3" / f"{name}.toml"))
+    problem = design.problem
+    assert problem.priced if name == "prices" else getattr(problem.plant, name)
+    assert rmpc.simulate(design, runs=3).safe
+
+
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["design", "observed_design"])
-def test_a_design_of_format_1_is_migrated_whole(name, tmp_path):
-    file = FORMATS / "v1" / f"{name}.json"
+def test_an_earlier_design_is_migrated_whole(version, name, tmp_path):
+    file = FORMATS / f"v{version}" / f"{name}.json"
     rmpc.load_design(file).save(tmp_path / "again.json")
     old, new = (json.loads(path.read_text()) for path in (file, tmp_path / "again.json"))
 
@@ -57,5 +67,5 @@ def test_a_design_of_format_1_is_migrated_whole(name, tmp_path):
             return len(part) == len(whole) and all(map(within, part, whole))
         return part == whole
 
-    assert (old.pop("format_version"), new.pop("format_version")) == (1, FORMAT_VERSION)
+    assert (old.pop("format_version"), new.pop("format_version")) == (version, FORMAT_VERSION)
     assert within(old, new)
