@@ -43,7 +43,8 @@ def explained(
         if has_design(cured := narrowed(problem, spans)):
             message = (
                 f"No tube holds the equations over all of their limits. {_cause(whole, spans)} "
-                f"There is a design with {_in_words(whole, spans)}.{_about_the_start(cured)}"
+                f"There is a design with {_in_words(whole, spans)}.{_about_the_start(cured)} "
+                "Limits that are narrower still let its plans move faster."
             )
             return NotCertifiableError(message, "uncertainty too large")
     shorter = "; a shorter dt may" * whole.equations.continuous

@@ -100,3 +100,9 @@ def test_narrower_limits_keep_the_start_and_the_set_point(stated):
     assert -10 < low < 0.5
     assert 1.5 < high < 3
     assert f"x.max = {high:g}" in words
+
+
+def test_the_four_tanks_have_margins_under_the_published_ones(published):
+    """Köhler and Zeilinger, arXiv 2207.10216."""
+    margins = [each.margin for each in rmpc.design(published("four_tanks")).margins[:8:2]]
+    assert (np.array(margins) < [0.05, 0.05, 0.0354, 0.0354]).all()

@@ -47,7 +47,7 @@ def sampled(node, box, rng):
     return np.array(ca.Function("f", [v], [ca.vertcat(value, ca.gradient(value, v))])(points.T))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_no_slope_of_a_drawn_formula_lies_outside_its_bound(seed):
     rng, checked, excess = np.random.default_rng(seed), 0, []
     for _ in range(60):

@@ -27,7 +27,7 @@ from rmpc.support.limits import MAX_MAGNITUDE, MAX_SIGNALS
 
 # Limits between samples triple the rows of a signal. They are worth that if a wider box would
 # make the ranges grow by more than this, on average or for any one.
-_WIDER, _WIDEST = 1.35, 1.6
+_WIDER, _WIDEST = 1.2, 1.6
 _ROUGH = 0.01  # the tolerance of a range that only serves advice
 
 Gain = tuple[Node, str | None]
