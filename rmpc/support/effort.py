@@ -118,7 +118,7 @@ EFFORTS = (
             seconds=20.0, tolerance=2e-3, tail=3e-3,
             cells=36, least_gain=0.02, entries=2e6,
         ),
-        GainSearchBudget(evaluations=150, rounds=3, least_gain=0.02, cautions=2, shortfall=0.4),
+        GainSearchBudget(evaluations=150, rounds=2, least_gain=0.02, cautions=2, shortfall=0.4),
         LowerBudget(
             candidates=40, rounds=8, patience=2, sweeps=30,
             order=3, tolerance=3e-5, steps=20_000, work=1.5e7,

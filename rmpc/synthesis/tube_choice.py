@@ -19,6 +19,7 @@ from rmpc.tightening.tube import Work, draft_tube
 
 _AS_GUESSED = 0.25  # a proved score this near to its guess shows that the guesses rank gains well
 _CHEAP = 0.1  # seconds for one program: costlier chains need a larger shortfall, in proportion
+_MOST_SLOPES = 16  # channels of q; past this, chains for equations take minutes and leave no plan
 _PROBED = (1.0, 3.0)  # how far out along each probe further tubes are asked to serve a start
 _MOST_PROBED = 10  # states; a larger plant gets further tubes for its own start only
 
@@ -56,6 +57,12 @@ class Designer:
         if shortfall:
             fair -= shortfall * max(search.program_seconds / _CHEAP, 1.0)
             self._add_drafts(drafts, replace(self._work, chains=False), fair)
+            if not drafts and self._problem.terms and self._problem.plant.nq > _MOST_SLOPES:
+                raise NotCertifiableError(
+                    'No tube was found by small gain, and only effort "high" goes on to chains '
+                    "for so many slopes.",
+                    "uncertainty too large",
+                )
         if drafts and drafts[0][0] > fair and self._has_room(drafts[0][1].tube):
             return drafts[0][1]
         failure = self._add_drafts(drafts, self._work, min(fair, search.promise - _AS_GUESSED))
