@@ -15,8 +15,6 @@ from rmpc.support.arrays import Array
 WIDTHS = ((12, 10), (5, 3), (3, 1), (2.3, 0.3), (2, 0.1), (2, 0.03), (2, 0.01))
 """The ranges on offer: at least so many times the peaks, and so many typical sizes."""
 
-LAST_RESORT = (1.3, 0.01)
-
 _RUNS, _MOST_STEPS = 4, 300
 _PAST_LIMITS = 1.25  # a plan keeps the limits, and a measurement may be a little off
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from rmpc.certify.records.design import SignalBound
 from rmpc.codegen.precision.bound import SAME_INPUT, UNIT, errors
-from rmpc.codegen.precision.ranges import LAST_RESORT, WIDTHS, Peaks
+from rmpc.codegen.precision.ranges import WIDTHS, Peaks
 from rmpc.codegen.sizes import Macros
 from rmpc.codegen.targets.rehearsal import can_start
 from rmpc.model.constraints import Limit, Signal
@@ -50,12 +50,12 @@ class Single:
             return [self._margins(tables, law) for law in laws]
 
         margins_for(WIDTHS[-1])
+        self._refuse_too_much(tables)
         budget = np.clip(_DEARER * self.share, _CHEAP, MOST)
-        for width in (*WIDTHS, LAST_RESORT):
+        for width in WIDTHS:
             margins = margins_for(width)
             if self.share <= budget:
                 break
-        self._refuse_too_much(tables)
         tubes = tuple(
             replace(tube, signals=tuple(map(_widened, tube.signals, more)))
             for tube, more in zip(design.tubes, margins, strict=True)
