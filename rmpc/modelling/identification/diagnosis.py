@@ -71,10 +71,12 @@ def check_models(
     shares = zip(names.inputs, unexplained(logs, inputs), strict=True)
     reacting = ", ".join(name for name, share in shares if share < _REACTS)
     feedback = f"The outputs foretell {reacting}, as under feedback, which hides the plant. "
-    for name, model in zip(names.outputs, models, strict=True):
+    widths = np.ptp(ranges([log.outputs for log in logs]), axis=0)
+    for name, model, width in zip(names.outputs, models, widths, strict=True):
+        useless = model.fit < _POOR_FIT or 2 * model.bound > width
         if not any(channel.gain for channel in model.channels[:inputs]):
             fault = f"No effect of {', '.join(names.inputs)} on {name} shows in unseen rows"
-        elif (model.fit < _POOR_FIT or reacting) and model.shape_fit < _POOR_SHAPE:
+        elif (useless or reacting) and model.shape_fit < _POOR_SHAPE:
             fault = (
                 f"The best model fits {name} to only {model.fit:.0f}% on rows that it has not seen"
             )
