@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from rmpc.certify.records.design import DesignRecord, Tube
 from rmpc.certify.verify import check_tube
 from rmpc.mpc.limits.check import OnlineProblem
@@ -129,9 +131,14 @@ class Designer:
             except NotCertifiableError as error:
                 failure = failure or error
                 continue
-            drafts.append((search.score(draft.tube), draft))
+            score = search.score(draft.tube)
+            same = (before for before, other in drafts if np.array_equal(other.tube.K, gains.K))
+            idle = draft.tube.stability and any(score < before + least_gain for before in same)
+            drafts.append((score, draft))
             drafts.sort(key=lambda pair: -pair[0])
             if drafts[0][0] > fair or len(drafts) >= most:
+                break
+            if idle and self._has_room(drafts[0][1].tube):  # chains gain nothing on this plant
                 break
         return failure
 
