@@ -95,7 +95,7 @@ def function(name: str, inputs: list[ca.SX], outputs: list[ca.SX]) -> ca.Functio
 def called(compiled: ca.Function, *arguments: Array) -> list[Array]:
     """Call through a buffer, which spares the conversions that take most of the time."""
     inputs: list[Any] = [np.ascontiguousarray(each, float).ravel() for each in arguments]
-    outputs = [np.empty(compiled.nnz_out(i)) for i in range(compiled.n_out())]
+    outputs: list[Any] = [np.empty(compiled.nnz_out(i)) for i in range(compiled.n_out())]
     buffer, call = compiled.buffer()
     for i, each in enumerate(inputs):
         buffer.set_arg(i, memoryview(each))
