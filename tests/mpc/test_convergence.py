@@ -119,6 +119,7 @@ def test_an_lqr_that_the_true_delay_destabilises_gives_way_without_offset(solver
     problem = rmpc.Problem(plant, blocks, rmpc.Box(1), limits, Q=1e4, offset_free=True)
     controller = rmpc.design(replace(problem, tracked=[[1]]), effort="low").controller(solver)
     x, u = played(controller, bare, 900, 2, delay=3, w=1)
+    assert np.abs(x[20:] - 2).max() < 0.5  # the LQR never gets to swing it
     assert np.ptp(u[-100:]) < 1e-3
     assert x[-1] == pytest.approx(2, abs=0.01)
 

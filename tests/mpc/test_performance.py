@@ -49,7 +49,9 @@ def test_where_the_lqr_is_not_robustly_stable_another_feedback_answers():
     assert design.regulator.stability is None
     assert "LQR" not in str(rmpc.verify(design))
     late = rmpc.Realisation.delay(3)
-    assert np.abs(rmpc.simulate(design, runs=1, delta=late, disturbance=0).first.x[-1]) < 1e-4
+    calm = rmpc.simulate(design, runs=1, delta=late, disturbance=0).first.x
+    assert np.abs(calm[-1]) < 1e-4
+    assert np.abs(calm[20:]).max() < 0.05  # the LQR would swing it by more than x0
     assert 0 < rmpc.simulate(design, runs=1, delta=late, disturbance=1).first.x[-1] < 0.6
 
 

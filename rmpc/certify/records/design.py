@@ -263,7 +263,7 @@ class Regulator:
         directions, load_gain, theta_by_load: For `offset_free`: what the estimated load b adds to
             x+, the gain of that estimate, and what it adds to θ.
         stability: The proof that this feedback is robustly stable, if one was found.
-        fragile: Some member of the class makes it unstable, so its swings get no excuse.
+        fragile: Some member of the class makes it unstable, so the controller does without it.
     """
 
     L: Array | None

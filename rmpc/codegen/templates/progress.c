@@ -17,13 +17,20 @@ static void forget_verdicts(rmpc_leg *leg)
 static void begin_progress(rmpc_progress *now, const double *u)
 {
     now->mode = ANSWERING;
-    now->watching = now->unstable = now->shaken = 0;
+    now->watching = now->excused = now->shaken = 0;
+    now->unstable = FRAGILE;
     now->swing = 0;
     FOR(i, RMPC_NU) {
         now->legs[i].start = now->legs[i].extreme = u[i] / usual_input[i];
         now->legs[i].direction = 1;
         now->ripples[i] = now->legs[i];
     }
+}
+
+static void unlearn(rmpc_progress *now, const double *load)
+{
+    clear(now->lasting, NERRORS);
+    FOR(i, RMPC_NLOAD) now->lasting[NERRORS + i] = load[i];
 }
 
 /* Start counting afresh, with the error answered unless the LQR itself is unstable. */
@@ -163,11 +170,10 @@ static void watch_answering(rmpc_progress *now, const rmpc_aim *aim, const doubl
     now->retry_below = distance / FARTHER;
     FOR(i, RMPC_NU) now->retry_below = smaller(now->retry_below, now->legs[i].record / FARTHER);
     count_again(now, distance, now->retries);
-    clear(now->lasting, NERRORS);
-    FOR(i, RMPC_NLOAD) now->lasting[NERRORS + i] = load[i];
+    unlearn(now, load);
     now->mode = DETACHED;
     now->excused = excused;
-    now->unstable = unstable || FRAGILE;
+    now->unstable = unstable;
 }
 
 /* Note a step, and choose the mode of the next. `error` is how far it was off the plan. */
@@ -184,6 +190,7 @@ static void watch_progress(rmpc_progress *now, const goal *seen, const rmpc_aim 
         u[i] = input[i] / usual_input[i];
         moved = larger(moved, fabs(aim->asked[i] / usual_input[i] - now->asked[i]));
     }
+    if (!now->watching) unlearn(now, seen->load);
     if (!now->watching || moved > STILL + NEW_AIM * now->swing) {
         FOR(i, RMPC_NU) now->asked[i] = aim->asked[i] / usual_input[i];
         now->watching = 1;

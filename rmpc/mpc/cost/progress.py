@@ -72,7 +72,7 @@ class Progress(NamedTuple):
         runaway: The squared distance that must not be passed.
         retry_below: One from which the LQR has not yet failed, and may be tried again.
         excused, shaken: w may have caused the swings that detached the cost, and did.
-        unstable: They came with no limit binding, so the LQR itself is not to be tried again.
+        unstable: They came with no limit binding, or the LQR is fragile, so it is not to be tried.
         waited, rest: The steps near the target since learning ended, and u and the LQR's u then.
     """
 
@@ -99,7 +99,7 @@ class Watch:
 
     Attributes:
         proved: The LQR is robustly stable, so swings count only where a limit binds.
-        fragile: It is known not to be, so w excuses no swing, and it gets no second try.
+        fragile: It is known not to be, so the cost is detached from the second step on.
         window, slow_window: The steps in which the LQR settles, and all other loops too.
         size: That of each input.
         weights: The squared distance from the target is weights·(x̂ − x_s, u − u_s)².
@@ -129,7 +129,7 @@ class Watch:
         causes, total = np.hstack([pushes, noise, G.Bp]), 0.0
         for _ in range(self.window):
             total, causes = total + np.abs(K @ causes), cost.steady.Phi @ causes
-        swings = 2 * total / self.size[:, None] * (not self.fragile)
+        swings = 2 * total / self.size[:, None]
         by_w, by_p = np.split(swings, [causes.shape[1] - G.np], axis=1)
         self.by_w, self.by_q = by_w.sum(axis=1), by_p @ block_diag(*spreads)
         self.q = np.hstack([G.Cq, G.Dqu])
@@ -137,7 +137,7 @@ class Watch:
     def begin(self, u: Array) -> Progress:
         """Return the progress of a run that has none."""
         legs = tuple(Leg(value, value) for value in (u / self.size).tolist())
-        return Progress(legs, legs)
+        return Progress(legs, legs, unstable=self.fragile)
 
     def after(
         self,
@@ -154,6 +154,9 @@ class Watch:
         steady = np.concatenate([aim.x, aim.u])
         distance = float(self.weights @ (np.concatenate([goal.estimate.x, u]) - steady) ** 2)
         u, asked = u / self.size, aim.asked / self.size
+        unlearnt = np.concatenate([0 * error[0], 0 * error[1], goal.estimate.load])
+        if past.asked is None:
+            past = past._replace(lasting=unlearnt)
         if past.asked is None or np.abs(asked - past.asked).max() > STILL + NEW_AIM * past.swing:
             past = _again(past._replace(asked=asked), distance, 0)
         if past.mode is not Mode.ANSWERING:
@@ -189,10 +192,8 @@ class Watch:
                     now, caught = now._replace(swing=leg.allowed), (True, not grows, grows)
         if not caught[0]:
             return now
-        unstable = caught[2] or self.fragile
-        lasting = np.concatenate([0 * error[0], 0 * error[1], goal.estimate.load])
         return _again(now, distance, now.retries)._replace(
-            mode=Mode.DETACHED, lasting=lasting, excused=caught[1], unstable=unstable,
+            mode=Mode.DETACHED, lasting=unlearnt, excused=caught[1], unstable=caught[2],
             retry_below=min(distance, *(leg.record for leg in legs)) / FARTHER,
         )  # fmt: skip
 
