@@ -48,7 +48,15 @@ def test_both_conic_back_ends_give_the_same_inputs(designed):
 def test_the_interior_point_method_gives_clarabel_s_inputs(designed, monkeypatch, name, changes):
     design = designed(name, tube="conic", **changes)
     expected = inputs(design, "clarabel", 4)
-    monkeypatch.setattr(daqp, "solve_by_sqp", lambda *_: None)
+    monkeypatch.setattr(daqp, "solve_by_sqp", lambda *_, **__: None)
+    monkeypatch.setattr(backend_for("clarabel", True), "solve", crash)
+    assert inputs(design, "daqp", 4) == pytest.approx(expected, abs=1e-3)
+
+
+def test_sqp_keeps_a_problem_that_it_ends_in_a_few_rounds(designed, monkeypatch):
+    design = designed("flexible_mass", tube="conic")
+    expected = inputs(design, "clarabel", 4)
+    monkeypatch.setattr(daqp, "solve_by_interior_point", crash)
     monkeypatch.setattr(backend_for("clarabel", True), "solve", crash)
     assert inputs(design, "daqp", 4) == pytest.approx(expected, abs=1e-3)
 

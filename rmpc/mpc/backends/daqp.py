@@ -13,7 +13,6 @@ from rmpc.mpc.backends.sqp import solve_by_sqp
 from rmpc.mpc.limits.check import Plan, Proposal, StepData
 from rmpc.support.arrays import Array
 
-_FEW_SPLIT = 12  # entries of q̄; with more, the interior-point method is faster than SQP
 _STUCK = (-2, -4)  # DAQP's flags for cycling and for its limit on iterations
 
 
@@ -28,7 +27,7 @@ class Daqp(CuttingPlanes):
         deadline = perf_counter() + (self.time_limit or np.inf)
         rows, start = ConicRows(self.cost, now, guesses[0]), guesses[-1]
         small = rows.size <= MOST_VARIABLES
-        found = solve_by_sqp(rows, target, start, deadline, _FEW_SPLIT if small else rows.count)
+        found = solve_by_sqp(rows, target, start, deadline, has_rival=small)
         if found is None and small:
             found = solve_by_interior_point(rows, target, start, deadline)
         if found is None and len(guesses) > 1 and not self.time_limit:

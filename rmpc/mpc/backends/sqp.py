@@ -24,6 +24,9 @@ _WARM = 1  # a warm start enters at this round, and only from it on may the roun
 _FORGETFUL = 3  # so many rounds drop tangents that no longer bind: those were taken far away
 _LEFT = 0.75  # of the back-off: what the last round must leave; the planner accepts half
 _LARGE = 0.5  # of the largest |q̄|: such entries are split first if a QP has no solution
+_FEW = 12  # split entries; with more, or more new ones, the interior-point method is the faster
+_MANY = 40  # split entries, which the first rounds may still reach, since they often end there
+_FIRST_ROUNDS = 9, 3  # from a cold start, and from a warm one
 _HUGE = 1e30  # DAQP's infinity
 _ACTIVE, _AT_LOWER = 1, 3  # DAQP's marks for a warm start
 
@@ -46,11 +49,11 @@ class _Qp(NamedTuple):
 
 
 def solve_by_sqp(
-    rows: ConicRows, target: Array, plan: Plan, deadline: float, most_split: int
+    rows: ConicRows, target: Array, plan: Plan, deadline: float, *, has_rival: bool
 ) -> Proposal | None:
     """Return the best plan whose rows stay below `target`, from a first guess.
 
-    Return None if the rounds fail, or would split more than so many entries.
+    Return None if the rounds fail, or if they grow long and the method `has_rival`.
     """
     online = rows.online
     multipliers: Array = np.zeros(target.shape)
@@ -60,6 +63,7 @@ def solve_by_sqp(
         multipliers[online.steps :], first = plan.warm_start.table[online.steps :], _WARM
     kept, x = Cuts(np.zeros((0, rows.size)), np.zeros(0), np.zeros(0, int)), rows.point(plan)
     split, active = x[: rows.count] > TIP, np.zeros(rows.size + len(rows.fixed), int)
+    before = int(split.sum()) if first else 0
     excess = (plan.values - target) / online.scale
     # Measured from the limit, so that overshoots cannot add up from step to step.
     enough = np.maximum(
@@ -71,6 +75,8 @@ def solve_by_sqp(
         new, curvature = rows.tangents(x, near, excess.take(near), multipliers.take(near))
         slope = multipliers.take(near) @ new.A
         split |= slope[: rows.count] < slope[rows.b]
+        early = turn - first < _FIRST_ROUNDS[first > 0]
+        most_split = min(before + _FEW, _MANY if early else _FEW) if has_rival else rows.count
         if split.sum() > most_split:
             return None
         value = max(float(rows.weights @ x**2), max(excess.max(), 0.0) ** 2) + _SETTLED
@@ -90,6 +96,7 @@ def solve_by_sqp(
         if perf_counter() > deadline:
             return None
 
+        before = int(split.sum())
         others, prices = found[1][: len(active)], found[1][len(active) :]
         active = _ACTIVE * (others > 0) + _AT_LOWER * (others < 0)
         multipliers = np.bincount(qp.cuts.rows, prices, target.size).reshape(target.shape)
