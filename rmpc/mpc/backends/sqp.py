@@ -89,10 +89,12 @@ def solve_by_sqp(
             np.concatenate([active, 0 * kept.rows, multipliers.take(near) > 0]),
         )
         while (found := _solve(rows, qp, split, online.resets)) is None:
-            if split.sum() >= min(most_split, rows.count):
+            if split.all():
                 return None
             large = np.abs(planned) > _LARGE * np.abs(planned).max()
             split |= large if (large & ~split).any() else True
+            if split.sum() > most_split:
+                return None
         if perf_counter() > deadline:
             return None
 
