@@ -6,36 +6,14 @@ import numpy as np
 import pytest
 
 import rmpc
-from rmpc.mpc import step
 
 TRUE_DELTA = rmpc.Realisation.transfer_function(
     [0.0211132438, 0.0038387716, -0.0172744722], [1, -1.4932821497, 0.5777351248]
 )
 
 
-def attack(design, runs, **options):
-    """Run the adversary, and evaluate the shifted plan at each step, even if unused."""
-    audits, go_on = [], step._go_on
-
-    def audited(tables, state, y, goal, *rest):
-        law = tables.tube(state.tube)
-        nominal, online = law.revealed(state.nominal, goal.forecast), law.online
-        plan = law.shifted(nominal, law.step_data(nominal, y, goal)[0])
-        audits.append((plan.values <= online.ceiling + 1e-12 * online.scale).all())
-        return go_on(tables, state, y, goal, *rest)
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(step, "_go_on", audited)
-        campaign = rmpc.simulate(design, runs=runs, **options)
-    assert (campaign.violations, campaign.infeasible_steps) == (0, 0)
-    assert (campaign.tube_exits, campaign.unguaranteed_steps) == (0, 0)
-    assert audits
-    assert all(audits)
-    return campaign
-
-
 @pytest.mark.parametrize("name", ["polytopic", "pendulum", "double_integrator"])
-def test_two_hundred_runs(designed, name):
+def test_two_hundred_runs(attack, designed, name):
     campaign = attack(designed(name), 200)
     assert campaign.fallback_steps == 0
     if name == "double_integrator":  # its exact margins leave nothing to spare
@@ -43,21 +21,21 @@ def test_two_hundred_runs(designed, name):
 
 
 @pytest.mark.parametrize("name", ["mass_spring", "input_delay", "sector", "output_feedback"])
-def test_the_examples_of_real_plants(designed, name):
+def test_the_examples_of_real_plants(attack, designed, name):
     design = designed(name)
     assert rmpc.verify(design, design.problem)
     run = attack(design, 20).first
     assert np.abs(run.x[-1, 0]) < 0.2 * np.abs(run.x[0, 0])
 
 
-def test_the_flexible_mass_against_its_true_dynamics_and_sampled_ones(designed):
+def test_the_flexible_mass_against_its_true_dynamics_and_sampled_ones(attack, designed):
     design = designed("flexible_mass")
     assert rmpc.verify(design)
     attack(design, 20)
     attack(design, 5, delta=TRUE_DELTA)
 
 
-def test_the_conic_tube_with_a_designed_gain_beats_the_published_cost(designed):
+def test_the_conic_tube_with_a_designed_gain_beats_the_published_cost(attack, designed):
     design = designed("flexible_mass", tube="conic", K=None)
     assert attack(design, 1, steps=50, delta=TRUE_DELTA, disturbance=-0.05).first.cost <= 1441
     attack(design, 5)
@@ -85,7 +63,7 @@ def test_the_conic_tube_with_a_designed_gain_beats_the_published_cost(designed):
     ],
     ids=lambda changes: "-".join(changes),
 )
-def test_each_option_keeps_the_guarantee(examples, changes):
+def test_each_option_keeps_the_guarantee(attack, examples, changes):
     problem = replace(
         rmpc.load(examples / "polytopic.toml"), steps=15, **{"x0": [-3, -1]} | changes
     )
@@ -93,7 +71,7 @@ def test_each_option_keeps_the_guarantee(examples, changes):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_random_plants_with_every_feed_through_from_the_edge_of_the_feasible_region(seed):
+def test_random_plants_with_every_feed_through_from_the_edge_of_the_feasible_region(attack, seed):
     rng = np.random.default_rng(seed)
     A, small = rng.normal(size=(2, 2)), lambda *shape: rng.uniform(-0.2, 0.2, shape)
     plant = rmpc.Plant(
@@ -117,7 +95,7 @@ def test_random_plants_with_every_feed_through_from_the_edge_of_the_feasible_reg
 
 
 @pytest.mark.parametrize("noisy", [False, True])
-def test_set_points_may_jump_and_may_be_out_of_reach(designed, noisy):
+def test_set_points_may_jump_and_may_be_out_of_reach(attack, designed, noisy):
     jumps = tuple((7 * i, [r]) for i, r in enumerate([1.5, -9, 9, 0.3, -1.9, 100, -2, 2]))
     seen = (
         rmpc.Measurement([[1, 0]], noise=rmpc.Box(0.005), initial_error=rmpc.Box(0.02))
@@ -134,7 +112,7 @@ def test_an_unreachable_set_point_leads_to_the_nearest_safe_one(designed):
     assert run.x[[25, 65, -1], 0] == pytest.approx([1, -2 + margin, 0], abs=0.005)
 
 
-def test_a_steady_state_keeps_room_for_the_uncertainty_that_it_excites():
+def test_a_steady_state_keeps_room_for_the_uncertainty_that_it_excites(attack):
     plant = rmpc.Plant(0.5, Bu=1, Bp=1, Cq=1)
     limits = rmpc.Constraints(x_max=1)
     problem = rmpc.Problem(plant, rmpc.Interval((-0.1, 0.1)), None, limits, K=-0.5, x0=0)
