@@ -154,9 +154,8 @@ class Watch:
         steady = np.concatenate([aim.x, aim.u])
         distance = float(self.weights @ (np.concatenate([goal.estimate.x, u]) - steady) ** 2)
         u, asked = u / self.size, aim.asked / self.size
-        unlearnt = np.concatenate([0 * error[0], 0 * error[1], goal.estimate.load])
         if past.asked is None:
-            past = past._replace(lasting=unlearnt)
+            past = past._replace(lasting=_unlearnt(error, goal))
         if past.asked is None or np.abs(asked - past.asked).max() > STILL + NEW_AIM * past.swing:
             past = _again(past._replace(asked=asked), distance, 0)
         if past.mode is not Mode.ANSWERING:
@@ -193,7 +192,8 @@ class Watch:
         if not caught[0]:
             return now
         return _again(now, distance, now.retries)._replace(
-            mode=Mode.DETACHED, lasting=unlearnt, excused=caught[1], unstable=caught[2],
+            mode=Mode.DETACHED, lasting=_unlearnt(error, goal),
+            excused=caught[1], unstable=caught[2],
             retry_below=min(distance, *(leg.record for leg in legs)) / FARTHER,
         )  # fmt: skip
 
@@ -232,6 +232,11 @@ class Watch:
 def _settles(radius: float) -> int:
     steps = np.clip(_SETTLED / max(1 - radius, 1e-9), *_WINDOW)
     return round(float(f"{steps:.6g}"))  # ties then fall alike on every machine
+
+
+def _unlearnt(error: tuple[Array, Array], goal: Goal) -> Array:
+    """Return the lasting error from which learning starts: none, but for the estimated load."""
+    return np.concatenate([0 * error[0], 0 * error[1], goal.estimate.load])
 
 
 def _again(past: Progress, distance: float, retries: int) -> Progress:
