@@ -11,10 +11,9 @@ from rmpc.codegen.library import load, require_compiler
 from rmpc.codegen.memory import OUTCOMES, last_plan, last_status
 from rmpc.codegen.source import check_request, generate
 from rmpc.mpc.controller import Controller, warn_of
-from rmpc.mpc.cost.goal import held
 from rmpc.mpc.outlook import outlook
 from rmpc.mpc.status import Prediction, Status
-from rmpc.support.arrays import Array, as_flag
+from rmpc.support.arrays import Array, as_flag, held
 from rmpc.support.errors import InfeasibleError, InputError, RmpcError
 
 _DOUBLE = np.dtype(float)

@@ -10,9 +10,8 @@ from rmpc.codegen.targets.rehearsal import rehearse
 from rmpc.codegen.writer import Writer, defines
 from rmpc.model.signals import measured_matrix
 from rmpc.mpc.controller import Controller
-from rmpc.mpc.cost.goal import held
 from rmpc.mpc.tables import Tables
-from rmpc.support.arrays import Array
+from rmpc.support.arrays import Array, held
 from rmpc.support.errors import InfeasibleError
 
 AGREEMENT = 1e-5

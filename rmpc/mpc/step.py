@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rmpc.mpc.cost.filter import SAME_INPUT, within_reach
-from rmpc.mpc.cost.goal import Goal, held
+from rmpc.mpc.cost.goal import Goal
 from rmpc.mpc.cost.target import Aim
 from rmpc.mpc.limits.check import Plan, StepData
 from rmpc.mpc.state import State, at_rest
 from rmpc.mpc.status import Status
 from rmpc.mpc.tables import Tables
 from rmpc.mpc.tube import Followed, Start, TubeLaw, TubeState
-from rmpc.support.arrays import Array
+from rmpc.support.arrays import Array, held
 from rmpc.support.errors import InputError
 
 

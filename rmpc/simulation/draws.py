@@ -33,11 +33,6 @@ def smooth(region: UnitBalls, rng: Generator, steps: int) -> Array:
     return start + ease * (end - start)
 
 
-def held(rows: Array, steps: int) -> Array:
-    """Return so many rows, with the last one repeated if need be."""
-    return rows.take(range(steps), axis=0, mode="clip")
-
-
 def contains(region: UnitBalls, points: Array) -> Array:
     """Tell for each point whether it lies in the set, to rounding."""
     offsets, flat = points - region.center, np.diag(region.factor) == 0

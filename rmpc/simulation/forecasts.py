@@ -7,8 +7,8 @@ from numpy.random import Generator
 
 from rmpc.model.problem import Problem
 from rmpc.model.sets import UnitBalls, unit_balls
-from rmpc.simulation.draws import contains, held, inside, on_boundary, smooth
-from rmpc.support.arrays import Array
+from rmpc.simulation.draws import contains, inside, on_boundary, smooth
+from rmpc.support.arrays import Array, held
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,10 @@ import numpy as np
 from rmpc.members.realisations import Realisation
 from rmpc.model.plant import Plant, operating_point
 from rmpc.model.problem import Problem
-from rmpc.simulation.draws import held
 from rmpc.simulation.parameters import Parameters
 from rmpc.simulation.script import Script
 from rmpc.support import outputs
-from rmpc.support.arrays import Array
+from rmpc.support.arrays import Array, held
 
 INFEASIBLE = "infeasible"
 """The outcome of a step at which the controller raised InfeasibleError. The input was held."""

@@ -11,12 +11,12 @@ from rmpc.model.problem import Problem
 from rmpc.model.sets import unit_balls
 from rmpc.model.signals import measured_matrix
 from rmpc.simulation.adversary import Scenario
-from rmpc.simulation.draws import held, on_boundary
+from rmpc.simulation.draws import on_boundary
 from rmpc.simulation.forecasts import Forecasts
 from rmpc.simulation.parameters import Parameters
 from rmpc.simulation.run import NOT_FINITE, Run
 from rmpc.simulation.script import Script
-from rmpc.support.arrays import Array
+from rmpc.support.arrays import Array, held
 
 _TRIALS, _DRAWS = 6, 24  # steady runs, and the draws among which so many different ones are sought
 _LONGER, _EXTRA_STEPS = 6, (1200, 3000)  # a swing against a rate limit takes hundreds of steps

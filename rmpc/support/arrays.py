@@ -186,3 +186,10 @@ def require(key: str, value: Any, kind: Any, what: str) -> None:
     """Refuse a value that is not an instance of `kind`."""
     if not isinstance(value, kind):
         raise InputError(f"{key} must be {what}, not {type(value).__name__}.")
+
+
+def held(rows: Array, count: int) -> Array:
+    """Return so many rows: the first ones, or all of them and then the last again."""
+    if len(rows) == 1:
+        return rows.repeat(count, axis=0)
+    return rows[np.minimum(np.arange(count), len(rows) - 1)]

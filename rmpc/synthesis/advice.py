@@ -14,11 +14,10 @@ from rmpc.model.uncertainty import center_gain
 from rmpc.mpc import step
 from rmpc.mpc.backends.clarabel import solve_lifted
 from rmpc.mpc.backends.lifted import Lifted
-from rmpc.mpc.cost.goal import held
 from rmpc.mpc.limits.check import Plan, StepData
 from rmpc.mpc.tables import Tables
 from rmpc.mpc.tube import Start, TubeLaw
-from rmpc.support.arrays import Array
+from rmpc.support.arrays import Array, held
 from rmpc.support.errors import Advice, InfeasibleError, InputError, RmpcError
 from rmpc.support.limits import MAX_HORIZON
 from rmpc.support.threads import one_thread

@@ -50,10 +50,3 @@ class Goal(NamedTuple):
     def answering(self) -> "Goal":
         """Return the goal of a plan that starts afresh."""
         return self._replace(mode=Mode.ANSWERING)
-
-
-def held(rows: Array, count: int) -> Array:
-    """Return so many rows: the first ones, or all of them and then the last again."""
-    if len(rows) == 1:
-        return rows.repeat(count, axis=0)
-    return rows[np.minimum(np.arange(count), len(rows) - 1)]

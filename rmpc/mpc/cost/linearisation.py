@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rmpc.mpc.cost.goal import Goal, held
+from rmpc.mpc.cost.goal import Goal
 from rmpc.mpc.cost.objective import Cost
 from rmpc.mpc.cost.target import Aim
 from rmpc.mpc.limits.anchors import Anchors
 from rmpc.mpc.model import Model
-from rmpc.support.arrays import Array
+from rmpc.support.arrays import Array, held
 
 ITERATIONS = 3  # per step, of the target and of its cost to go; the next step goes on from there
 FIRST_ITERATIONS = 200  # of each, for a run that has no past

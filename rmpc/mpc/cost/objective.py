@@ -18,7 +18,7 @@ import numpy as np
 from rmpc.certify.records.design import Regulator
 from rmpc.mpc.cost.error_forecast import ErrorForecast
 from rmpc.mpc.cost.filter import LOOSENESS, input_ranges
-from rmpc.mpc.cost.goal import Goal, Mode, held
+from rmpc.mpc.cost.goal import Goal, Mode
 from rmpc.mpc.cost.penalties import RESET_PRICE, STEADY_PRICE
 from rmpc.mpc.cost.prices import FLATTER, Prices
 from rmpc.mpc.cost.soft import SoftLimits
@@ -26,7 +26,7 @@ from rmpc.mpc.cost.target import Aim, Target
 from rmpc.mpc.limits.check import Anchored, OnlineProblem, Plan, StepData
 from rmpc.mpc.limits.feedforward import KnownResponse
 from rmpc.mpc.limits.widths import History
-from rmpc.support.arrays import Array
+from rmpc.support.arrays import Array, held
 from rmpc.tightening.steady_states import SteadyStates
 
 TOLERANCE = 1e-6  # of a solver's cost

@@ -5,12 +5,11 @@ import numpy as np
 
 from rmpc.model.problem import Problem
 from rmpc.model.sets import slices
-from rmpc.simulation.draws import held
 from rmpc.simulation.plain.nominal import NominalModel
 from rmpc.simulation.plain.observer import Observer
 from rmpc.simulation.requests import input_box
 from rmpc.simulation.run import last_input
-from rmpc.support.arrays import Array
+from rmpc.support.arrays import Array, held
 
 _SOFT = 8  # DAQP's mark for a row that may give way
 _NO_BOUND = 1e30  # DAQP's infinity

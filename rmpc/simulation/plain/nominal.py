@@ -7,10 +7,9 @@ import numpy as np
 
 from rmpc.model.sets import unit_balls
 from rmpc.model.uncertainty import center_gain
-from rmpc.simulation.draws import held
 from rmpc.simulation.run import Run, cost_from
 from rmpc.simulation.true_plant import TruePlant
-from rmpc.support.arrays import Array
+from rmpc.support.arrays import Array, held
 
 _RANK = 1e-10  # of a matrix's size: far above rounding, and below any slow mode or weak input
 

@@ -6,12 +6,11 @@ import casadi as ca
 import numpy as np
 
 from rmpc.model.constraints import ends
-from rmpc.simulation.draws import held
 from rmpc.simulation.plain.linear import is_hard, lqr, saturated
 from rmpc.simulation.plain.nominal import NominalModel, meet_in_turn
 from rmpc.simulation.run import last_input
 from rmpc.simulation.true_plant import TruePlant
-from rmpc.support.arrays import Array
+from rmpc.support.arrays import Array, held
 
 _NEWTON_STEPS, _CONVERGED = 60, 1e-11  # towards a steady state; of each signal's range
 _LONGEST_MOVE = 0.25  # of a signal's range, in one of those steps
